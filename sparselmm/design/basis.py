@@ -3,6 +3,10 @@
 Write the raw [X y] as [S D], where S holds the columns that are stored sparse, and D the dense ones and the outcome.
 The engine works with [S (D − S B) T]. B is the regression of D on S, and the triangular T makes the residuals
 orthogonal and of unit variance. So no shift or scale of a covariate or of the outcome reaches the equations.
+
+A column is *aliased* if the others span it. A *null vector* n has X n = 0, and there is one for each aliased column.
+In this module Q and R are the factors of a QR decomposition, so R is not the residual covariance. In shapes, p counts
+the raw columns of X, `sparse` those in S, and `dense` those in D other than the outcome.
 """
 
 from __future__ import annotations
@@ -19,11 +23,11 @@ from .partitions import Partitions, added
 from .rows import Rows
 
 ALIASED = 1e-10  # the share of its length that a column must keep, after projection on those before it
-_PERFECT = 1e-13  # likewise for the outcome, below which what is left of it is rounding
+_PERFECT = 1e-13  # the same share for the outcome, below which the fixed effects fit it perfectly
 _CHOLESKY_SHARE = 1e-4  # of its squared length that each column must keep, so that squaring loses at most four digits
 _NEGLIGIBLE = 1e-9  # of a null vector's largest entry, below which an entry is rounding
-_ESTIMABLE = 1e-8  # the most that a question's product with a null vector may be, relative to its terms
-_FINITE = 1e-4  # likewise, for its product with a direction of separation, which is known to fewer digits
+_ESTIMABLE = 1e-8  # the largest |l′n| that counts as zero, as a share of |l|′|n|, for a null vector n
+_FINITE = 1e-4  # the same for the direction `diverging`, which is known to fewer digits
 _QR_ROWS = 20_000  # rows that are factorised at a time
 _NULL_COLUMNS = 64  # null vectors that are computed at a time
 
@@ -78,10 +82,11 @@ class FixedBasis:
         kept: (p,) Which raw columns (sparse, then dense) are not aliased.
         projection: (kept sparse, dense + 1) B, the regression of the dense columns and y on the kept sparse ones.
         transform: (dense + 1, kept dense + 1) T, which takes their residuals to the engine's dense columns.
-        nulls: (p, aliased) Raw coefficient vectors that the data cannot tell from zero.
-        scale: The outcome's unit in the engine.
-        logdet: What the change of basis takes from log|X'V⁻¹X|.
-        diverging: (p,) If the outcome is separated, the direction in which the raw coefficients run to infinity.
+        nulls: (p, aliased) The null vectors, over the raw columns.
+        scale: The engine's unit for the outcome: the root mean square of its least-squares residuals.
+        logdet: log|X′Σ⁻¹X| for the kept raw columns, less the same for the engine's columns.
+        diverging: (p,) If the fixed effects predict some binary or count outcomes perfectly (separation), the direction
+            in which the raw coefficients α run to infinity.
     """
 
     kept: np.ndarray
@@ -105,7 +110,7 @@ class FixedBasis:
         return Rows(S, (raw.dense - S @ self.projection) @ self.transform)
 
     def infinite(self, raw: Rows) -> np.ndarray | None:
-        """The sign of each row's estimate if that is infinite, and otherwise 0. None if no estimate is."""
+        """For each row l, the sign of the estimate of l′α if it is infinite, and else 0. None without separation."""
         if self.diverging is None:
             return None
         direction = np.append(self.diverging, 0)
@@ -114,7 +119,7 @@ class FixedBasis:
         return np.sign(rates) * (np.abs(rates) > _FINITE * sizes)
 
     def estimable(self, raw: Rows) -> np.ndarray:
-        """Which rows l of L are estimable: l′n = 0, up to rounding, for every null vector n."""
+        """For each row l, whether l′α is estimable: l′n = 0, up to rounding, for every null vector n."""
         if not self.nulls.nnz:
             return np.ones(len(raw), bool)
         L = sp.hstack([raw.sparse, sp.csr_matrix(raw.dense[:, :-1])], "csr")
@@ -147,13 +152,14 @@ def _triangle_of_residuals(raw: Rows, projection: np.ndarray | None) -> np.ndarr
 
 @dataclass(frozen=True)
 class _SparsePart:
-    """What the sparse columns S do to the dense ones and the outcome, D.
+    """The regression of D on S, and the aliased columns of S.
 
     Attributes:
-        keep, lengths: (sparse,) Which columns of S are independent, and their lengths.
-        projection: (sparse, dense + 1) The regression of D on those; None if there is no S.
+        keep: (sparse,) Which columns of S are not aliased.
+        lengths: (sparse,) The Euclidean lengths of the columns of S.
+        projection: (sparse, dense + 1) B, with zeros in the rows of aliased columns; None if there is no S.
         dense_lengths: (dense + 1,) The lengths of D's columns; None likewise.
-        nulls: Blocks of coefficient vectors that S takes to zero.
+        nulls: The null vectors of S, in blocks of shape (sparse, some).
     """
 
     keep: np.ndarray
@@ -179,11 +185,11 @@ def _sparse_part(parts: Partitions) -> _SparsePart:
         columns = collinear[start : start + _NULL_COLUMNS]
         vectors = -independent.regress(StS[columns].toarray().T)
         vectors[columns, np.arange(len(columns))] = 1
-        nulls.append(_cleaned(vectors, lengths))
-    return _SparsePart(keep, np.sqrt(StS.diagonal()), projection, np.sqrt(dense_squares), tuple(nulls))
+        nulls.append(_without_rounding(vectors, lengths))
+    return _SparsePart(keep, lengths, projection, np.sqrt(dense_squares), tuple(nulls))
 
 
-def _cleaned(vectors: np.ndarray, lengths: np.ndarray) -> sp.csc_matrix:
+def _without_rounding(vectors: np.ndarray, lengths: np.ndarray) -> sp.csc_matrix:
     """Null vectors without the entries that are only rounding. An entry is judged by its column's length too."""
     sizes = np.abs(vectors) * lengths[:, None]
     matters = sizes > _NEGLIGIBLE * sizes.max(0, initial=0)
@@ -215,7 +221,7 @@ def settle_basis(parts: Partitions, sparse_width: int, count: int, outcome: str 
     sparse = _sparse_part(parts) if sparse_width else _SparsePart(np.zeros(0, bool), np.zeros(0))
 
     R = parts.reduce(stacked, _triangle_of_residuals, sparse.projection)
-    width = len(R) - 1
+    width = len(R) - 1  # the dense columns, without the outcome
     lengths = np.sqrt((R**2).sum(0)) if sparse.dense_lengths is None else sparse.dense_lengths
     projection = np.zeros((0, width + 1)) if sparse.projection is None else sparse.projection
     keep = independent_columns(R[:width, :width], lengths[:width])
@@ -229,6 +235,7 @@ def settle_basis(parts: Partitions, sparse_width: int, count: int, outcome: str 
         Q, R_kept = np.linalg.qr(R[:, keep_with_outcome])
 
     if outcome is None:
+        # With this last column of R and of B, the outcome passes through unchanged.
         R_kept = np.column_stack([R_kept[:, :-1], np.sqrt(count) * np.eye(len(R_kept))[-1]])
         projection = np.column_stack([projection[:, :-1], np.zeros(len(projection))])
     elif not abs(R_kept[-1, -1]) > _PERFECT * lengths[-1]:
@@ -236,6 +243,7 @@ def settle_basis(parts: Partitions, sparse_width: int, count: int, outcome: str 
             f"The fixed effects fit '{outcome}' perfectly, so no variance is left to estimate. "
             "Check that no covariate is computed from the outcome."
         )
+    # The signs make the diagonal positive, and so make T unique.
     T_inv = R_kept * np.sign(R_kept.diagonal())[:, None] / np.sqrt(count)
     T = np.zeros((width + 1, len(T_inv)))
     T[keep_with_outcome] = solve_triangular(T_inv, np.eye(len(T_inv)), check_finite=False)
@@ -243,7 +251,7 @@ def settle_basis(parts: Partitions, sparse_width: int, count: int, outcome: str 
     nulls = [sp.vstack([block, sp.csc_matrix((width, block.shape[1]))]) for block in sparse.nulls]
     if Q is not None:
         vectors = _dense_null_vectors(R, Q, keep, projection)
-        nulls.append(_cleaned(vectors, np.append(sparse.lengths, lengths[:-1])))
+        nulls.append(_without_rounding(vectors, np.append(sparse.lengths, lengths[:-1])))
     return FixedBasis(
         kept=np.append(sparse.keep, keep),
         projection=projection[sparse.keep],

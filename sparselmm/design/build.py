@@ -2,7 +2,7 @@
 
 Every table goes through the same passes, as maps and reductions over its partitions: a census of the rows, the
 transforms, an inventory of levels, and the bases. Only the last step differs. A table in memory keeps its rows of
-[Z X y]; a Dask table keeps their cross-products, unless its subjects stay on the workers (`registry`).
+[Z X y]; a Dask table keeps their cross-products, unless its subjects stay on the workers (`on_dask/registry`).
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from .columns.coding import Coding, Encoded, Evaluated, Part
 from .columns.variables import Variables
 from .covariances.random import settle_terms, with_own_grids
 from .covariances.repeated import lay_out
-from .model import Model, RandomTerm
+from .model import Model, RandomTerm, storage_places
 from .model_inputs import ModelInputs
 from .observations import CrossProducts, HeldRows
 from .outcome import Outcome
@@ -76,11 +76,12 @@ class Plan:
     evaluated: Partitions
 
     def bare_model(self, encoded: Partitions, schedule: Table | None) -> Model:
+        """The model without its data. The bases come from the `encoded` rows, and the lags from `schedule`."""
         coding = self.coding
         rows = self.inventory.rows
         fixed = encoded.map(operator.attrgetter("fixed"))
         outcome = coding.formula.outcome.label if self.inputs.reader.normal else None
-        basis = settle_basis(fixed, coding.stored_width(True), rows, outcome)
+        basis = settle_basis(fixed, coding.stored_width(sparse=True), rows, outcome)
         bases = effect_bases(coding, encoded, rows)
         terms = settle_terms(coding.formula, coding.parts, bases, schedule, coding.variables)
         return bare_model(coding, basis, terms, self.inventory)
@@ -182,7 +183,7 @@ def _with_products(plan: Plan) -> Design:
 # Dense columns cost rows × width in memory, and rows × width² to orthogonalise.
 _DENSE_CELLS = 2e8
 _DENSE_WORK = 2e9
-_PASSES_OF_PSEUDO_DATA = 50  # about how many times another outcome than a normal one takes the cross-products
+_PASSES_OF_PSEUDO_DATA = 50  # about how often the cross-products are taken if the outcome is not normal
 _ALWAYS_DENSE = 16  # columns
 _MOST_DENSE = 1000  # columns
 MOST_DENSE_ALONE = 400  # columns of a model with no random term, which is quickest with them all dense
@@ -190,7 +191,7 @@ _NARROW_BLOCK = 8  # columns; a narrower factor gains nothing from sparse storag
 
 
 def all_dense(width: int, rows: int, random_width: int) -> bool:
-    """Whether to store every fixed column dense, which keeps R's choice of aliased columns."""
+    """Whether to store every fixed column dense, which drops the same aliased columns as R's lm()."""
     if not random_width and width <= MOST_DENSE_ALONE and rows * width <= _DENSE_CELLS:
         return True
     if width <= _ALWAYS_DENSE:
@@ -214,15 +215,14 @@ def bare_model(coding: Coding, basis: FixedBasis, terms: Sequence[RandomTerm], i
     for term in terms:
         suffixes = [f":{effect}" for effect in term.effects] if term.width > 1 else [""]
         names += [f"{term.name}.group[{group}]{suffix}" for suffix in suffixes for group in term.relationship.groups]
-    # The sparse columns are stored first. The columns of unknown-parent groups are dense.
-    is_dense = np.append(~sparse, np.ones(len(names) - len(sparse), bool))
-    order = np.argsort(is_dense, kind="stable")
+    # The columns of unknown-parent groups are dense.
+    is_sparse = np.append(sparse, np.zeros(len(names) - len(sparse), bool))
     index = pd.Index(names, dtype=object)
     if not index.is_unique:
         raise Error(f"Two coefficients would be named {listed(index[index.duplicated()])}. Rename a column.")
     return Model(
         names=index,
-        places=np.argsort(order),
+        places=storage_places(is_sparse),
         sparse_width=int(sparse.sum()),
         basis=basis,
         terms=tuple(terms),

@@ -13,9 +13,11 @@ from ..runtime.limits import claim
 from ..structures.linear import Unstructured
 from .basis import settle_basis
 from .build import all_dense
-from .model import Model, RandomTerm, joined
+from .model import Model, RandomTerm, joined, storage_places
 from .partitions import Whole
 from .rows import Rows
+
+_SPARSE_SHARE = 1 / 8  # a column of a wide X is stored sparse if fewer of its entries than this are not zero
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Matrices:
     dropped: dict[str, int]
 
     def model(self) -> Model:
+        """The model in which each term has one variance, and one effect for each column of its Z."""
         count, width = self.fixed.shape
         terms = []
         random_width = 0
@@ -51,7 +54,7 @@ class Matrices:
         if all_dense(width, count, random_width):
             is_sparse = np.zeros(width, bool)
         else:
-            is_sparse = np.bincount(self.fixed.indices, minlength=width) < count / 8
+            is_sparse = np.bincount(self.fixed.indices, minlength=width) < _SPARSE_SHARE * count
         sparse_width = int(is_sparse.sum())
         claim(24.0 * count * (width - sparse_width), "X")
         raw = Rows(self.fixed[:, is_sparse], np.column_stack([self.fixed[:, ~is_sparse].toarray(), self.y]))
@@ -59,7 +62,7 @@ class Matrices:
 
         random = sp.hstack([sp.csr_matrix((count, 0)), *(Z for Z, _ in self.random.values())], "csr")
         log_weights = 0.0 if self.weights is None else float(np.log(self.weights).sum())
-        places = np.argsort(np.argsort(~is_sparse, kind="stable"))
+        places = storage_places(is_sparse)
         rows = joined(random, basis.rows(raw))
         model = Model(self.names, places, sparse_width, basis, tuple(terms), count, log_weights)
         return model.with_rows(rows, self.weights)

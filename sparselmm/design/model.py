@@ -1,4 +1,9 @@
-"""A model as the engine sees it: matrices or cross-products, random terms and a residual."""
+"""A model as the engine sees it: matrices or cross-products, random terms and a residual.
+
+There are N rows and p fixed coefficients. A random term has the covariance K ⊗ G₀, where K is between its levels and G₀
+is between the effects of one level. The residuals have R = σ² R₀ for a known R₀, which is diag(1 / weights), unless the
+model has a residual structure. If the sampling errors are known, R = R₀.
+"""
 
 from __future__ import annotations
 
@@ -48,6 +53,7 @@ class RandomTerm:
 
     @property
     def span(self) -> slice:
+        """The term's columns of Z."""
         return slice(self.start, self.start + len(self.levels) * self.width)
 
     def entries(self, levels: np.ndarray, effects: np.ndarray, first: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -94,10 +100,11 @@ class Model:
         names: (p,) The fixed coefficients, in the users' order.
         places: (p,) Where each stands among the raw fixed columns: the `sparse_width` sparse ones, then the dense.
         basis: From raw fixed columns to the engine's.
-        log_weights: log|R₀⁻¹|, where R is R₀ times a variance.
+        log_weights: log|R₀⁻¹|.
         observations: The rows of [Z X y], or their cross-products.
         repeated: The residual structure; None if residuals are independent.
-        known: Whether R is known, so that the residual has no parameter. The weights are then its inverse, or:
+        known: Whether R is known, so that the residual has no parameter. R⁻¹ is then diag(weights), or else
+            `sampling_precision`.
         sampling_precision: (N, N). R⁻¹ in the users' units, where a matrix was given; `repeated` then has its blocks.
         group_columns: For a term with unknown-parent groups, the first of their raw dense columns.
     """
@@ -133,10 +140,12 @@ class Model:
 
     @property
     def random_width(self) -> int:
+        """The number of columns of Z."""
         return self.terms[-1].span.stop if self.terms else 0
 
     @property
     def aliased(self) -> np.ndarray:
+        """(p,) Which of the `names` were dropped."""
         return ~self.basis.kept[self.places]
 
     def term(self, name: object) -> RandomTerm:
@@ -151,7 +160,7 @@ class Model:
         return {axis.name: axis.order() for axis in axes if axis.order()}
 
     def weighted(self, rows: Rows) -> Rows:
-        """R₀⁻¹ rows, where R is R₀ times a variance, or is R₀ and known."""
+        """R₀⁻¹ times the rows."""
         if self.sampling_precision is None:
             return rows.scaled(self.weights)
         return rows.combined(self.sampling_precision)
@@ -166,7 +175,7 @@ class Model:
         return replace(self, observations=Observations())
 
     def cross_products(self) -> Gram:
-        """[Z X y]ᵀ R₀⁻¹ [Z X y]."""
+        """[Z X y]′ R₀⁻¹ [Z X y]."""
         return self.observations.cross_products(self.weighted)
 
     def over_clusters(self, function: Callable[[Model], tuple], purpose: str) -> tuple:
@@ -189,10 +198,17 @@ class Model:
 
 
 def refuse_tied(purpose: str) -> NoReturn:
+    """Refuse `purpose` for a model whose rows do not fall into independent clusters."""
     raise Error(
         f"{purpose} needs independent clusters, and crossed terms or related levels tie this model's rows together. "
         "Use variance='mar', with its own degrees of freedom."
     )
+
+
+def storage_places(is_sparse: np.ndarray) -> np.ndarray:
+    """`Model.places`: where each fixed column is stored, when the sparse ones come first and both kinds keep order."""
+    stored_order = np.argsort(~is_sparse, kind="stable")
+    return np.argsort(stored_order)
 
 
 def joined(random: sp.csr_matrix, fixed: Rows) -> Rows:

@@ -1,4 +1,4 @@
-"""What a model holds of its data: rows of [Z X y], or only their cross-products. Each kind says what it can do."""
+"""What a model holds of its data: rows of [Z X y], or only their cross-products. `model.py` defines N and R₀."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ..errors import Error
 from .partitions import Partitions
 from .rows import Gram, Rows
 
-Weighting = Callable[[Rows], Rows]  # R₀⁻¹ rows
+Weighting = Callable[[Rows], Rows]  # multiplies rows by R₀⁻¹
 ClusterSum = Callable[[Any], tuple]  # of a model whose rows are whole clusters
 
 
@@ -39,7 +39,7 @@ class Observations:
         _refuse(purpose)
 
     def cross_products(self, weighted: Weighting) -> Gram:
-        """[Z X y]ᵀ R₀⁻¹ [Z X y]."""
+        """[Z X y]′ R₀⁻¹ [Z X y]."""
         rows = self.held_rows()
         return Gram.of(rows, weighted(rows))
 

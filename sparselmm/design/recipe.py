@@ -33,10 +33,10 @@ class Recipe:
         structure: A residual structure that replaces the one written.
         area: The column whose random intercept a small-area model adds.
         known: Whether the weights are the inverses of known variances.
-        adjusted: Whether the likelihood is Li and Lahiri's.
+        adjusted: Whether the likelihood has Li and Lahiri's adjustment, which keeps the areas' variance above zero.
         shared_baseline: Whether the arms share their mean at the first visit.
         sampling_covariance: Known errors in place of the residual, on all rows of the table before any is dropped.
-        family: Of an outcome that is not normal.
+        family: The family of an outcome that is not normal, which knows how to read that outcome.
         kept_coding: What is kept of an earlier fit's coding.
     """
 

@@ -1,4 +1,7 @@
-"""Cross-products of fixed rows under weights that change, on a pattern that does not."""
+"""Cross-products of the same rows under weights that change, on a pattern that does not.
+
+As in `rows.py`, S holds the sparse columns of U = [Z X y], and W is the diagonal matrix of the weights.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +32,7 @@ class RowPairs:
         self.pattern.sort_indices()
         pairs = int(np.sum(np.diff(sparse.indptr).astype(np.int64) ** 2))
         claim(4.0 * pairs, "Reweighting the rows")
-        self._places = np.empty(pairs, np.int32)
+        self._places = np.empty(pairs, np.int32)  # row by row, each pair's position among the entries of `pattern`
         _find_places(*self._sparse[:2], *csr_arrays(self.pattern)[:2], self._places)
 
     def gram(self, rows: Rows, weights: np.ndarray) -> Gram:

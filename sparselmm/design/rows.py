@@ -1,4 +1,8 @@
-"""Rows of the design, and their cross-products."""
+"""Rows of the design, and their cross-products.
+
+The rows [Z X y] are stored as [S D], where S holds the sparse columns and D the dense ones. Here W is a matrix of
+weights, such as R⁻¹, and not the covariance of the estimate of θ.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +19,7 @@ from ..runtime.threads import on_threads
 # BLAS is some ten times as quick as a sparse product, so it wins on many vectors once a tenth of the entries are there.
 _MANY_VECTORS = 32
 _DENSE_SHARE = 10
-_FEW_COLUMNS = 140  # up to which it wins on any vectors, because a sparse product has more Python
+_FEW_COLUMNS = 140  # up to which BLAS wins on any vectors, because a sparse product has more overhead
 _WORTH_SHARING = 2_000_000  # entries, from which cross-products go to several threads
 
 

@@ -30,7 +30,7 @@ from .variables import Variables
 
 @dataclass(frozen=True)
 class Part:
-    """One bracket of the formula. Tagged brackets are parts of one random term.
+    """One bracket of the formula. Brackets with one tag, as `p` in `(1 | p | id)`, are parts of one random term.
 
     Attributes:
         term: The number of its random term.

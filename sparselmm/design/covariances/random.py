@@ -166,7 +166,10 @@ def whitened_parts(formula: Formula, parts: Sequence[Part]) -> dict[int, str]:
 
 
 def whitening(name: str, effects: Sequence[str], factor: np.ndarray, rows: int) -> np.ndarray:
-    """B = √rows R⁻¹, for columns whose R factor is `factor`. Times B, they are orthogonal with a mean square of 1."""
+    """B = √rows R⁻¹, (effects, effects), where R is the `factor` of the QR decomposition of the effects' columns.
+
+    Times B, those columns are orthogonal and have a mean square of 1.
+    """
     keep = independent_columns(factor, np.linalg.norm(factor, axis=0))
     if not keep.all():
         raise NotIdentified(

@@ -66,7 +66,7 @@ def occupied_only(coding: Coding, evaluated: Partitions) -> Coding:
 
 
 def _triangles(encoded: Encoded, parts: list[int]) -> list[np.ndarray]:
-    """The R factor of the effects' columns, for each of these brackets."""
+    """For each of these brackets, R of the QR decomposition of its effects' columns."""
     return [triangle(encoded.effects[k]) for k in parts]
 
 

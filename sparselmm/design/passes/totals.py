@@ -20,7 +20,7 @@ _FLOOR = 1e-15  # keeps a starting variance above zero
 
 
 def moment_sums(encoded: Encoded, y: np.ndarray, parts: Sequence[Part], terms: Sequence[RandomTerm]) -> np.ndarray:
-    """(2, effects) For each effect's column z, the sums over rows of z²y² and of z² Σₖzₖ².
+    """(2, effects) For each effect z, the sums over rows of z²y² and of z² Σₖzₖ², over its bracket's effects zₖ.
 
     If the term alone explained y, with one variance for all its effects, their ratio would estimate that variance.
     """
@@ -37,7 +37,10 @@ def moment_sums(encoded: Encoded, y: np.ndarray, parts: Sequence[Part], terms: S
 
 
 def with_variances(terms: Sequence[RandomTerm], moments: np.ndarray) -> tuple[RandomTerm, ...]:
-    """The terms, with the rough variances that `moment_sums` give. A column of zeros gets 1."""
+    """The terms, with rough variances: the ratio of the `moment_sums`, over a typical diagonal entry of K.
+
+    A column of zeros gets the ratio 1.
+    """
     of_outcome, of_design = moments
     numerators = np.maximum(of_outcome, _FLOOR * np.sqrt(of_design))
     rough = numerators / np.where(of_design > 0, of_design, np.inf)
