@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..design.model import RandomTerm
 from ..errors import Error
 from ..labels.collation import natural_order
 from ..report.figures.drawing import GUIDE, coverage, literal, name_axes, positions
@@ -25,6 +26,13 @@ _FAMILY_ERROR_RATE = 0.05
 _MOST_CHROMOSOME_LABELS = 16
 
 
+def _genetic_effect(fit: Results, term: str | None, effect: str | None) -> tuple[RandomTerm, str]:
+    """The term and the effect to draw. By default the term is the first whose levels are related."""
+    if not term:
+        term = next((genetic.name for genetic in related_terms(fit._analysis)), None)
+    return term_and_effect(fit, term, effect)
+
+
 def trend(
     fit: Results,
     ax: Axes,
@@ -35,10 +43,8 @@ def trend(
     base: Any = None,
     **inference: Any,
 ) -> None:
-    """Each cohort's mean breeding value, with its interval. By default the term is the first with relatives."""
-    if not term:
-        term = next((genetic.name for genetic in related_terms(fit._analysis)), None)
-    animals, effect = term_and_effect(fit, term, effect)
+    """Each cohort's mean breeding value, with its interval."""
+    animals, effect = _genetic_effect(fit, term, effect)
     if by is None:
         cohorts = default_cohorts(fit, animals)
     elif isinstance(by, Mapping | pd.Series):
@@ -63,9 +69,7 @@ def manhattan(
     fit: Results, ax: Axes, *, term: str | None = None, effect: str | None = None, markers: Any = None
 ) -> None:
     """−log₁₀ p of each marker that has a position, with a line at Bonferroni's threshold for all that were tested."""
-    if not term:
-        term = next((genetic.name for genetic in related_terms(fit._analysis)), None)
-    animals, effect = term_and_effect(fit, term, effect)
+    animals, effect = _genetic_effect(fit, term, effect)
     tests = placed_tests(fit._analysis, animals, markers)
     tests = tests[tests["effect"] == effect].dropna(subset="t")
     placed = tests.dropna(subset="chromosome").astype({"chromosome": str, "position": float})

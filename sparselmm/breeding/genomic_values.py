@@ -92,6 +92,7 @@ def _marker_model(analysis: Analysis, term: RandomTerm, markers: Any) -> MarkerM
 
 
 def _targets_at_once(term: RandomTerm, model: MarkerModel) -> int:
+    """The size of a batch. `model.positions` are the places of the genotyped levels among all the levels."""
     weights_per_target = len(model.positions) * term.width**2
     return max(_WEIGHTS_AT_ONCE // weights_per_target, 1)
 
@@ -113,7 +114,10 @@ def _table(
     options: Options,
     base: Base | None = None,
 ) -> pd.DataFrame:
-    """The predictions of targets that are regressions on the genotyped levels. They come a batch at a time."""
+    """The predictions of targets t = w′u + s′g + e, as in `on_random_effects`. `regressions` gives them in batches.
+
+    With a `base`, whose weights on the levels are b, each target is t − b′u. K is the levels' relationship.
+    """
     estimates = analysis.estimates
     genetic_variances = term_matrix(estimates, term.name).diagonal()
     if base is not None:
@@ -187,6 +191,7 @@ def placed_tests(analysis: Analysis, term: RandomTerm, markers: Any) -> pd.DataF
 
 
 def marker_effects(analysis: Analysis, name: str, markers: Any, options: Options) -> pd.DataFrame:
+    """The work of `Fit.marker_effects`, which describes the arguments."""
     term = analysis.model.term(name)
     model = _marker_model(analysis, term, markers)
     labels = model.markers.names.to_flat_index().rename("marker")
@@ -200,6 +205,7 @@ def marker_effects(analysis: Analysis, name: str, markers: Any, options: Options
 
 
 def _warn_of_strangers(fitted: Markers, new: Markers) -> None:
+    """Warn of candidates whose genomic relationship with themselves is far above any in the fit."""
     if len(new.names) < _ENOUGH_MARKERS:
         return
     strange = new.ids[new.squares() > _STRANGE_DIAGONAL * fitted.squares().max()]
@@ -234,6 +240,7 @@ def candidates(
     options: Options,
     base_levels: Any = None,
 ) -> pd.DataFrame:
+    """The work of `Fit.candidates`, which describes the arguments."""
     term = analysis.model.term(name)
     model = _marker_model(analysis, term, markers)
     base = None if base_levels is None else Base.of(term, base_levels)

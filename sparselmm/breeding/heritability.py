@@ -1,4 +1,11 @@
-"""Heritabilities, with delta-method errors: a share of the phenotypic variance, or Cullis's."""
+"""Heritabilities, with delta-method errors: a share of the phenotypic variance, or Cullis's.
+
+Each level of a random term has d effects, with the covariance G₀, and z (d,) holds one record's values of their
+columns. A *bracket* is one `(effects | grouping)` of the formula. A term has several if their effects are correlated,
+as direct and maternal effects are, and each has its own heritability.
+
+`by_trait` and `at_values` choose the records, and `_shares` gives the share in each.
+"""
 
 from __future__ import annotations
 
@@ -41,11 +48,11 @@ class _Record(NamedTuple):
 
     Attributes:
         columns: For each term, z: the record's value of each of its effects' columns.
-        residual: The place of its variance on the residual's diagonal.
+        residual_place: The place of its variance on the residual's diagonal.
     """
 
     columns: dict[str, np.ndarray]
-    residual: int
+    residual_place: int
 
 
 def _refuse(reason: str, cure: str = "Write the ratio with variance_function().") -> NoReturn:
@@ -100,10 +107,10 @@ def _shares(
     settings: Options,
     limits: FunctionLimits | None,
 ) -> pd.DataFrame:
-    """h² = z′G₀z / σ²ₚ, for each record and bracket that is `wanted`.
+    """h² = z′G₀z / σ²ₚ, with one row for each record and bracket that is `wanted`. A bracket is given by its span.
 
-    The phenotypic variance σ²ₚ is the residual's, plus z′(A ∘ G₀)z for every term, where A is the relationship of
-    its effects.
+    The numerator takes only the bracket's part of z and G₀. The phenotypic variance σ²ₚ is the residual's, plus
+    z′(A ∘ G₀)z for every term, where A is from `_relationship_of_effects` and ∘ multiplies element by element.
     """
     relationships = {other.name: _relationship_of_effects(analysis, other) for other in analysis.model.terms}
     latent_variance = _latent_variance(analysis)
@@ -112,7 +119,7 @@ def _shares(
         covariances = {name: matrix.to_numpy() for name, matrix in matrices.items()}
         ratios = []
         for record, span in wanted:
-            residual = latent_variance or covariances[RESIDUAL][record.residual, record.residual]
+            residual = latent_variance or covariances[RESIDUAL][record.residual_place, record.residual_place]
             of_terms = sum(z @ (relationships[name] * covariances[name]) @ z for name, z in record.columns.items())
             z_bracket = record.columns[term.name][span]
             genetic = z_bracket @ covariances[term.name][span, span] @ z_bracket
@@ -136,8 +143,8 @@ def _residual_variances(analysis: Analysis) -> np.ndarray:
 
 
 def _traits_of_column(term: RandomTerm, block: Block, name: str) -> list[str]:
-    """The traits that one effect serves. An intercept serves all, and has an empty list."""
-    if not block.pieces:
+    """The traits that one effect serves, which are those whose records have it. An empty list stands for all."""
+    if not block.pieces:  # an intercept
         return []
     if len(block.pieces) == 1:
         piece = block.pieces[0]
@@ -183,7 +190,10 @@ def _residual_of_trait(analysis: Analysis, trait: str | None) -> int:
 
 
 def _all_traits(analysis: Analysis, served: dict[str, list[list[str]]]) -> list[str | None]:
-    """The traits that the random terms or the residual tell apart, or [None] if they tell none apart."""
+    """The traits that the random terms or the residual tell apart, or [None] if they tell none apart.
+
+    `served` holds each term's `_traits`, by the term's name.
+    """
     traits = [trait for of_term in served.values() for of_effect in of_term for trait in of_effect]
     layout = analysis.model.repeated
     if layout and np.ptp(_residual_variances(analysis)):
@@ -298,7 +308,7 @@ def at_values(
 
 
 def cullis(analysis: Analysis, name: str, settings: Options, limits: FunctionLimits | None) -> pd.DataFrame:
-    """H² = 1 − v̄ / 2σ²_g for each effect (Cullis, Smith and Coombes, 2006).
+    """H² = 1 − v̄ / (2σ²_g) for each effect, whose variance is σ²_g (Cullis, Smith and Coombes, 2006).
 
     v̄ is the mean prediction error variance of a difference between two of the q levels, at the estimated variances.
     With Ψ their block of error covariances, v̄ = 2 (tr Ψ − 1′Ψ1 / q) / (q − 1), which needs only Ψ's diagonal and
@@ -310,9 +320,9 @@ def cullis(analysis: Analysis, name: str, settings: Options, limits: FunctionLim
     estimates = analysis.estimates
     term = analysis.model.term(name)
     q = len(term.levels)
-    levels = on_random_effects(analysis, term, sp.identity(q, format="csr"))
+    each_level = on_random_effects(analysis, term, sp.identity(q, format="csr"))
     total = on_random_effects(analysis, term, sp.csr_matrix(np.ones((1, q))))
-    of_levels = Request(estimates, levels, settings).mse_components
+    of_levels = Request(estimates, each_level, settings).mse_components
     of_total = Request(estimates, total, settings).mse_components
 
     def half_v_bar(Psi_diagonal: np.ndarray, Psi_total: np.ndarray) -> np.ndarray:
@@ -327,6 +337,7 @@ def cullis(analysis: Analysis, name: str, settings: Options, limits: FunctionLim
     estimate = np.where(genetic_variance > 0, 1 - unexplained, 0.0)
 
     # The delta method's variance is the sum of the squared derivatives along the columns of a root of W.
+    # G₀ moves along a straight line, so its derivative is its change over one unit.
     sampling_variance = np.zeros(term.width)
     for direction in map(Move, W.root.T):
         moved = term_matrix(estimates, name, Point(estimates.theta, direction)).diagonal()

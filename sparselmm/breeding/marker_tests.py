@@ -1,8 +1,9 @@
 """The test of each marker as a fixed effect, at the fit's variances and with no refit.
 
 Let X hold the marker's centred genotypes on the records, with one column for each of the term's d effects. Added to the
-model, it would have the estimates β = (X′PX)⁻¹ X′Py, with the covariance (X′PX)⁻¹. X is U c for a matrix c that
-has the genotypes in the term's rows. So with A = U′R⁻¹U, and Ψ the inverse of Henderson's equations,
+model, it would have the estimates α̂ = (X′PX)⁻¹ X′Py, with the covariance (X′PX)⁻¹. P is the fitted model's REML
+projection, U its rows with y as the last column, and τ̂ its estimates. X is U c for a matrix c that has the genotypes
+in the term's rows. So with A = U′R⁻¹U, and Ψ the inverse of Henderson's equations,
 
     X′PX = c′Ac − (Ac)′ Ψ (Ac),    X′Py = (Ac)′ (−τ̂, 1),
 
@@ -25,7 +26,7 @@ _ALIASED = 1e-9
 
 
 def marker_statistics(estimates: Estimates, term: RandomTerm, model: MarkerModel) -> np.ndarray:
-    """(markers, effects) Each β over its standard error. NaN for a marker that does not vary among the records."""
+    """(markers, effects) Each α̂ over its standard error. NaN for a marker that does not vary among the records."""
     solution = estimates.with_effects
     d = term.width
     to_engine = np.linalg.inv(term.basis)
@@ -52,12 +53,12 @@ def _by_marker(left: np.ndarray, right: np.ndarray, d: int) -> np.ndarray:
 
 
 def _wald_statistics(XtPX: np.ndarray, XtPy: np.ndarray, XtRinvX: np.ndarray) -> np.ndarray:
-    """β / se(β). The columns of X are first scaled by their lengths in R⁻¹, which changes no statistic."""
+    """α̂ / se(α̂), (markers, d). X's columns are first scaled to length 1 in R⁻¹, which changes no statistic."""
     lengths = np.sqrt(np.maximum(XtRinvX.diagonal(axis1=1, axis2=2), np.finfo(float).tiny))
     information = XtPX / lengths[:, :, None] / lengths[:, None, :]
     is_estimable = np.linalg.eigvalsh(information)[:, 0] > _ALIASED
     covariance = np.linalg.inv(information[is_estimable])
-    beta = np.einsum("mab,mb->ma", covariance, (XtPy / lengths)[is_estimable])
+    alpha = np.einsum("mab,mb->ma", covariance, (XtPy / lengths)[is_estimable])
     statistics = np.full(XtPy.shape, np.nan)
-    statistics[is_estimable] = beta / np.sqrt(covariance.diagonal(axis1=1, axis2=2))
+    statistics[is_estimable] = alpha / np.sqrt(covariance.diagonal(axis1=1, axis2=2))
     return statistics

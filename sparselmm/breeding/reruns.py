@@ -44,7 +44,7 @@ def model_description(recipe: Recipe) -> dict[str, str]:
 
 
 def _random_term_text(spec: RandomSpec) -> str:
-    """Any relationship may take another's place, as when a pedigree gains genotypes."""
+    """The term as text, without the name of its relationship. That may change, as when a pedigree gains genotypes."""
     effects = " + ".join(term_label(term) if term else "1" for term in spec.effects)
     if spec.axes:
         effects = ", ".join(map(str, spec.axes))

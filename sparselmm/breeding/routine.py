@@ -22,7 +22,7 @@ ROUTINE = "evaluation"  # the key in `Analysis.field_parts`, and in a saved fit
 
 @dataclass(frozen=True)
 class Routine:
-    """The command attaches this to the fit of a genetic model.
+    """What a routine evaluation keeps. The command line attaches it to the fit of a genetic model.
 
     Attributes:
         base: The animals from whose mean the summary, the report and the command measure breeding values.
@@ -66,7 +66,7 @@ def with_base(analysis: Analysis, given: Any) -> Analysis:
     main_base = Base.of(terms[0], given)
     labels = terms[0].levels[main_base.members]
     for term in terms[1:]:
-        Base.of(term, labels)
+        Base.of(term, labels)  # refuses an animal that this term lacks
     return with_routine(analysis, base=labels)
 
 

@@ -90,13 +90,14 @@ def genetic_trend(
     shape = (len(sizes), coefficient_count + model.random_width)
     tables = []
     for effect in effects:
-        columns = coefficient_count + term.start + members * term.width + term.effects.index(effect)
+        effect_number = term.effects.index(effect)
+        columns = coefficient_count + term.start + members * term.width + effect_number
         averaging = sp.csr_matrix((1 / sizes[cohort.codes], (cohort.codes, columns)), shape)
         if base is not None:
-            of_effect = np.eye(term.width)[[term.effects.index(effect)]]
+            of_effect = np.eye(term.width)[[effect_number]]
             base_mean = Base.of(term, base).on_random_effects(of_effect, model.random_width)
             base_mean = sp.hstack([sp.csr_matrix((1, coefficient_count)), base_mean], "csr")
-            averaging = averaging - base_mean[np.zeros(len(sizes), int)]
+            averaging = averaging - base_mean[np.zeros(len(sizes), int)]  # its one row, repeated for each cohort
         table = fit.contrast(averaging, **options)[["estimate", "se", "lower", "upper"]]
         table.insert(0, "effect", effect)
         table.insert(1, "cohort", cohort.levels)

@@ -1,8 +1,8 @@
 """Legarra and Reverter's check of an evaluation: the same animals' values from a part of the records, and from all.
 
-Write p and w for the two vectors of values, and C_p and C_w for the covariances of their errors. If the model is right,
-the change w − p is independent of p, with mean zero and covariance C_p − C_w. That also holds under selection on the
-earlier records. The standard errors follow from it, and so allow for the animals being related.
+Write p and w for the n animals' values in the partial and the whole fit, and Ψ_p and Ψ_w for the covariances of their
+errors. If the model is right, the change w − p is independent of p, with mean zero and covariance Ψ_p − Ψ_w. That also
+holds under selection on the earlier records. The standard errors follow from it, and so allow for related animals.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ _ROUNDING = 1e-8
 
 
 @dataclass(frozen=True)
-class _Evaluation:
+class _ComparedFit:
     """One of the two fits, and the animals that are compared.
 
     Attributes:
@@ -50,7 +50,7 @@ class _Evaluation:
     base: np.ndarray | None
 
     @classmethod
-    def of(cls, analysis: Analysis, name: str, levels: pd.Index, base: Any, which: str) -> _Evaluation:
+    def of(cls, analysis: Analysis, name: str, levels: pd.Index, base: Any, which: str) -> _ComparedFit:
         term = analysis.model.term(name)
         animals = locate(levels, term.levels)
         if (animals < 0).any():
@@ -67,7 +67,10 @@ class _Evaluation:
         return cls(analysis, term, values, animals, base_places)
 
     def _on_levels(self, weights: np.ndarray) -> np.ndarray:
-        """(k, levels) From weights on the animals' values, (k, n), which are differences from any base."""
+        """Turns k rows of weights on the animals' values, (k, n), into weights on all the levels, (k, levels).
+
+        With a base, each value is a difference from the base's mean, so the base's levels get negative weights.
+        """
         on_levels = np.zeros((len(weights), len(self.term.levels)))
         on_levels[:, self.animals] = weights
         if self.base is not None:
@@ -75,7 +78,10 @@ class _Evaluation:
         return on_levels
 
     def error_variances(self, weights: np.ndarray, effect: int, groups: bool = True) -> np.ndarray:
-        """(k,) a′Ca for each row a of the weights, with the variances taken as known."""
+        """(k,) a′Ψa for each row a of the weights (k, n), with the variances taken as known.
+
+        Without `groups`, Ψ leaves out the error of the unknown-parent groups.
+        """
         on_levels = sp.csr_matrix(self._on_levels(weights))
         columns = self.term.start + on_levels.indices * self.term.width + effect
         shape = (len(weights), self.analysis.model.random_width)
@@ -84,7 +90,7 @@ class _Evaluation:
         return error_variance(Request(self.analysis.estimates, question, Options("gls"), joint=True)).diagonal()
 
     def variance_of_values(self, weights: np.ndarray, effect: int) -> float:
-        """var(a′û) = a′(G − C)a for one vector a of weights. Unknown-parent groups are fixed, and are left out."""
+        """var(a′û) = a′(G − Ψ)a for one vector a of weights. Unknown-parent groups are fixed, and are left out."""
         estimates = self.analysis.estimates
         a = self._on_levels(weights[None])
         aKa = (a @ estimates.relationship(self.term).multiply(a.T)).item()
@@ -102,11 +108,11 @@ def validation_table(partial: Results, whole: Results, name: str, levels: Any, b
         labels = term.levels[level_numbers(term, levels, "levels")]
     if len(labels) < _FEWEST_LEVELS:
         raise Error(f"A validation needs at least {_FEWEST_LEVELS} levels of '{name}', and has {len(labels)}.")
-    early = _Evaluation.of(partial._analysis, name, labels, base, "partial")
-    early = replace(early, analysis=_at_variances_of(whole, partial._analysis))
-    late = _Evaluation.of(whole._analysis, name, labels, base, "whole")
+    in_partial = _ComparedFit.of(partial._analysis, name, labels, base, "partial")
+    in_partial = replace(in_partial, analysis=_at_variances_of(whole, partial._analysis))
+    in_whole = _ComparedFit.of(whole._analysis, name, labels, base, "whole")
 
-    table = pd.concat([_statistics(early, late, effect) for effect in range(term.width)])
+    table = pd.concat([_statistics(in_partial, in_whole, effect) for effect in range(term.width)])
     if term.width > 1:
         table.insert(0, "effect", np.repeat(term.effects, len(STATISTICS)))
     table.attrs["levels"] = len(labels)
@@ -140,36 +146,40 @@ def _newly_recorded(partial: Analysis, whole: Analysis, name: str) -> pd.Index:
 
 
 def _at_variances_of(whole: Results, partial: Analysis) -> Analysis:
-    """The partial fit at the whole fit's variances, if it has the same parameters. C_p − C_w needs one set of them."""
+    """The partial fit at the whole fit's variances, if it has the same parameters. Ψ_p − Ψ_w needs one set of them."""
     estimates = partial.estimates
     if estimates.parameters.labels() != whole._analysis.estimates.parameters.labels():
         return partial
     theta = theta_from(estimates.parameters, whole, complete=True)
     if np.allclose(theta, estimates.theta, _ROUNDING, 0):
         return partial
-    as_known = np.zeros((len(theta), 0))
-    moved = Estimates(estimates.likelihood, estimates.likelihood.at(theta), supplied=as_known)
+    root_of_w = np.zeros((len(theta), 0))  # The variances count as known, so W is zero.
+    moved = Estimates(estimates.likelihood, estimates.likelihood.at(theta), supplied=root_of_w)
     return replace(partial, estimates=moved)
 
 
-def _statistics(early: _Evaluation, late: _Evaluation, effect: int) -> pd.DataFrame:
+def _statistics(partial: _ComparedFit, whole: _ComparedFit, effect: int) -> pd.DataFrame:
     """The three statistics of one effect.
 
         bias = mean(p − w),    dispersion = cov(p, w) / var(p),    accuracy ratio = cor(p, w).
 
-    Given p, the first two are linear in w, as a′w, and have the variance a′(C_p − C_w)a. The correlation has the
-    gradients g_p and g_w, so by the delta method it varies through p along g_p + g_w, and through w − p along g_w. It
-    is made of quadratic forms, for which gradients at the observed values give twice the variance; that is halved.
+    Given p, the first two are linear in w, as a′w, and have the variance a′(Ψ_p − Ψ_w)a. The correlation has the
+    gradients g_p and g_w by p and w. Since w = p + (w − p), and the two parts are independent, its variance is
+
+        [var((g_p + g_w)′p) + g_w′(Ψ_p − Ψ_w)g_w] / 2.
+
+    That is half the delta method's. The correlation is made of quadratic forms, for which gradients at the observed
+    values give twice the variance.
     """
-    p = early.values[:, effect]
-    w = late.values[:, effect]
+    p = partial.values[:, effect]
+    w = whole.values[:, effect]
     p_centred = p - p.mean()
     w_centred = w - w.mean()
     p_norm = np.linalg.norm(p_centred)
     w_norm = np.linalg.norm(w_centred)
     if not p_norm > _ROUNDING * w_norm > 0:
         raise Error(
-            f"In one of the fits, these levels all have the same value of '{late.term.effects[effect]}'. Choose "
+            f"In one of the fits, these levels all have the same value of '{whole.term.effects[effect]}'. Choose "
             "animals from several families that have records in the partial fit."
         )
     bias = p.mean() - w.mean()
@@ -178,15 +188,15 @@ def _statistics(early: _Evaluation, late: _Evaluation, effect: int) -> pd.DataFr
 
     g_p = (w_centred / w_norm - correlation * p_centred / p_norm) / p_norm
     g_w = (p_centred / p_norm - correlation * w_centred / w_norm) / w_norm
-    weights = np.array([np.full(len(p), 1 / len(p)), p_centred / p_norm**2, g_w])
-    before = early.error_variances(weights, effect)
-    variances = before - late.error_variances(weights, effect)
-    is_negative = variances < -_ROUNDING * before
+    weights = np.array([np.full(len(p), 1 / len(p)), p_centred / p_norm**2, g_w])  # a row a for each statistic
+    partial_errors = partial.error_variances(weights, effect)
+    variances = partial_errors - whole.error_variances(weights, effect)
+    is_negative = variances < -_ROUNDING * partial_errors
     if is_negative.any():
         warn(
             "The whole fit predicts these levels less precisely than the partial one, so some standard errors are "
             "NaN. Fit the same model, with the same relationships, to both."
         )
     variances = np.where(is_negative, np.nan, np.maximum(variances, 0))
-    variances[2] = (variances[2] + early.variance_of_values(g_p + g_w, effect)) / 2
+    variances[2] = (variances[2] + partial.variance_of_values(g_p + g_w, effect)) / 2
     return pd.DataFrame({"estimate": [bias, dispersion, correlation], "se": np.sqrt(variances)}, pd.Index(STATISTICS))
