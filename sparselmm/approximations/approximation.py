@@ -1,4 +1,4 @@
-"""What every approximation provides, and the parts that they share."""
+"""What every approximation provides, and the parts that they share. `problem.py` defines the symbols."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Start:
     """Where a search begins.
 
     Attributes:
-        effects: τ = (u, β).
+        effects: τ = (u, α).
         state: An earlier solution's, if there is one near by.
     """
 
@@ -38,11 +38,11 @@ class Start:
 
 @dataclass(frozen=True, kw_only=True)
 class Solved(Start):
-    """The approximation at one θ, with β and ψ at their best for it.
+    """The approximation at one θ, with α and ψ at their best for it.
 
     Attributes:
         effects: τ̂. The random effects are conditional means; under Laplace's method, modes.
-        penalty: (q,) G⁻¹û, which equals Z′ times the rows' scores and so is finite where G is singular.
+        Ginv_u: (q,) G⁻¹û, which equals Z′ times the rows' scores and so is finite where G is singular.
         deviance: −2 times the log-likelihood, with all its constants.
         gradient: (r,) Of the deviance in θ.
         information: (r, r) What the last step in θ took for its information; None if θ was held.
@@ -51,7 +51,7 @@ class Solved(Start):
         runaway: The term whose variance grew without bound, if one did.
     """
 
-    penalty: np.ndarray
+    Ginv_u: np.ndarray
     deviance: float
     gradient: np.ndarray
     information: np.ndarray | None
@@ -77,9 +77,9 @@ class RowScores(NamedTuple):
 
 @dataclass(frozen=True)
 class NormalEquivalent:
-    """The data's information about (u, β, ψ), as Henderson's equations would have it.
+    """The data's information about (u, α, ψ), as Henderson's equations would have it.
 
-    With A = `information`, (A + G⁻¹)⁻¹ is the covariance of the errors of (û, β̂, ψ̂) if θ is known. So the engine
+    With A = `information`, (A + G⁻¹)⁻¹ is the covariance of the errors of (û, α̂, ψ̂) if θ is known. So the engine
     gives Ψ and Λ for any linear function of them, as it does for a normal outcome.
 
     Attributes:
@@ -94,7 +94,7 @@ class NormalEquivalent:
 
 
 class Derivatives(NamedTuple):
-    """Along some moves of θ, with β and ψ kept at their best.
+    """Along some moves of θ, with α and ψ kept at their best.
 
     Attributes:
         information: (moves, moves) Minus the Hessian of the log-likelihood.
@@ -144,7 +144,10 @@ class Approximation(ABC):
 
     @abstractmethod
     def solve(self, problem: Problem, start: Start, limit: int, search: bool, tolerance: float | None = None) -> Solved:
-        """Maximise over β and ψ, and with `search` over θ too, to within `tolerance` standard errors."""
+        """Maximise over α and ψ, and with `search` over θ too, to within `tolerance` standard errors.
+
+        `limit` is the most iterations that it may take.
+        """
 
     @abstractmethod
     def normal_equivalent(self, problem: Problem, solved: Solved, thorough: bool) -> NormalEquivalent:
@@ -188,7 +191,11 @@ class Brake:
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     def applied(self, theta: np.ndarray, gradient: np.ndarray, information: np.ndarray) -> np.ndarray:
-        """The information for the next step. Along the last step δ it becomes δ′(change in the gradient) / 2."""
+        """The information I for the next step. `gradient` is that of the deviance.
+
+        If the last step δ overshot, δ′Iδ is raised to δ′(change in the gradient) / 2. If it fell well short, what has
+        been added so far is halved.
+        """
         if self._last is not None:
             last_theta, last_gradient = self._last
             change = theta - last_theta
@@ -234,20 +241,20 @@ def raise_at_limit(problem: Problem, psi: np.ndarray) -> None:
 
 
 def with_known_response(
-    among: sp.csr_matrix, slopes: np.ndarray, penalty_slopes: np.ndarray, information: np.ndarray
+    among: sp.csr_matrix, slopes: np.ndarray, Ginv_slopes: np.ndarray, information: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The blocks of A that join some parameters b to the other unknowns x, from how x̂ responds to b.
+    """The blocks of A that join some parameters γ to the other unknowns x, from how x̂ responds to γ.
 
     Args:
         among: A_xx.
-        slopes: J = ∂x̂/∂b, (x, b).
-        penalty_slopes: G⁻¹J on the random effects' rows, (q, b).
-        information: H, the information about b once x is integrated out, (b, b).
+        slopes: J = ∂x̂/∂γ, (x, γ).
+        Ginv_slopes: G⁻¹J on the random effects' rows, (q, γ).
+        information: H, the information about γ once x is integrated out, (γ, γ).
 
     Returns:
-        A_xb = −(A_xx + G⁻¹) J, and A_bb = H − J′A_xb.
+        A_xγ = −(A_xx + G⁻¹) J, and A_γγ = H − J′A_xγ.
     """
     cross = -(among @ slopes)
-    cross[: len(penalty_slopes)] -= penalty_slopes
+    cross[: len(Ginv_slopes)] -= Ginv_slopes
     block = information - slopes.T @ cross
     return cross, (block + block.T) / 2

@@ -7,7 +7,7 @@ from ..errors import Error
 from .approximation import Approximation
 from .quadrature.groups import NotNested, nested_groups
 from .quadrature.search import Quadrature
-from .sweeps import ExpectationPropagation, JointMode, Laplace
+from .sweep_methods import ExpectationPropagation, JointMode, Laplace
 
 APPROXIMATIONS = ("auto", "quadrature", "ep", "laplace", JointMode.name)  # the last is only the iterative solver's
 

@@ -1,4 +1,8 @@
-"""Fits without the random effects: they give the search its start, and show whether the outcome is separated."""
+"""Fits without the random effects: they give the search its start, and show whether the outcome is separated.
+
+`problem.py` defines the symbols. Here W is the diagonal matrix of the rows' curvatures, −∂²ℓ/∂η². A row is *open*
+upwards if its ℓ never falls as η rises, as that of an event does not, and downwards in the opposite case.
+"""
 
 from __future__ import annotations
 
@@ -37,7 +41,7 @@ class Separation(NamedTuple):
 
 
 class _Extent(NamedTuple):
-    """The largest changes that a step in β makes in η: in all rows, and in two kinds of row.
+    """The largest changes that a step in α makes in η: in all rows, and in two kinds of row.
 
     Attributes:
         riskiest: In the rows that do not move to their open side, and so could overshoot.
@@ -95,12 +99,12 @@ class Regression:
         is_logistic = (family.name, family.link) == ("binomial", "logit")
         return is_logistic and y.trials is None and y.weights is None and not self.offset.any()
 
-    def normal_equations(self, beta: np.ndarray | None, psi: np.ndarray) -> tuple:
-        """The blocks of X′WX, and the right side that gives Newton's step from β; with no β, the first β itself."""
-        eta = self.first_eta if beta is None else self.offset + self.X @ beta
+    def normal_equations(self, alpha: np.ndarray | None, psi: np.ndarray) -> tuple:
+        """The blocks of X′WX, and the right side that gives Newton's step from α; with no α, the first α itself."""
+        eta = self.first_eta if alpha is None else self.offset + self.X @ alpha
         density = self.observed.density_at(eta, psi)
         scores = density.score
-        if beta is None:
+        if alpha is None:
             scores = scores + density.curvature * (eta - self.offset)
         gram = self.pairs.gram(self.X, density.curvature)
         return gram.sparse, gram.cross, gram.dense, self.X.transposed_times(scores)
@@ -133,35 +137,35 @@ def _solved(gram: Gram, sides: np.ndarray) -> np.ndarray:
 
 
 def _newton_steps(parts: Partitions, psi: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, _Extent]]:
-    """Iteratively reweighted least squares. Yields each β, with the whole Newton step towards it and its extent."""
+    """Iteratively reweighted least squares. Yields each α, with the whole Newton step towards it and its extent."""
 
-    def solution(beta: np.ndarray | None) -> np.ndarray:
-        *blocks, sides = parts.reduce(added, Regression.normal_equations, beta, psi)
+    def solution(alpha: np.ndarray | None) -> np.ndarray:
+        *blocks, sides = parts.reduce(added, Regression.normal_equations, alpha, psi)
         return _solved(Gram(*blocks), sides)
 
-    beta = solution(None)
+    alpha = solution(None)
     for _ in range(_MOST_STEPS):
-        step = solution(beta)
+        step = solution(alpha)
         extent = parts.reduce(_Extent.joined, Regression.extent, step)
-        beta = beta + step * _LARGEST_STEP / max(extent.riskiest, _LARGEST_STEP)
-        yield beta, step, extent
+        alpha = alpha + step * _LARGEST_STEP / max(extent.riskiest, _LARGEST_STEP)
+        yield alpha, step, extent
 
 
 def regressed(X: Rows, values: np.ndarray) -> np.ndarray:
-    """The β with Xβ = values."""
+    """The α with Xα = values."""
     gram = Gram.of(X, X)
-    beta = _solved(gram, X.transposed_times(values))
-    return beta + _solved(gram, X.transposed_times(values - X @ beta))  # takes the ridge off again
+    alpha = _solved(gram, X.transposed_times(values))
+    return alpha + _solved(gram, X.transposed_times(values - X @ alpha))  # takes the ridge off again
 
 
 def rough_coefficients(parts: Partitions, width: int, psi: np.ndarray) -> np.ndarray:
     """The `width` coefficients of the model with no random effects, to a digit or two."""
-    beta = np.zeros(width)
+    alpha = np.zeros(width)
     if width:
-        for beta, _, extent in _newton_steps(parts, psi):  # noqa: B007
+        for alpha, _, extent in _newton_steps(parts, psi):  # noqa: B007
             if extent.largest < _ROUGH:
                 break
-    return beta
+    return alpha
 
 
 def _count_sides(regression: Regression) -> tuple[int, int, float, int]:
@@ -182,9 +186,9 @@ def start_or_separation(parts: Partitions, width: int, psi: np.ndarray) -> np.nd
     if not open_rows or not width:
         return rough_coefficients(parts, width, psi)
     of_sides = parts.map(Regression.of_sides, sum_of_sides / (rows + 1))
-    for beta, step, extent in _newton_steps(of_sides, np.zeros(0)):  # noqa: B007
+    for alpha, step, extent in _newton_steps(of_sides, np.zeros(0)):  # noqa: B007
         if extent.largest < _SETTLED:
             break
         if extent.of_others < _STILL:
             return Separation(step, extent.running)
-    return rough_coefficients(parts, width, psi) if other_regressions else beta
+    return rough_coefficients(parts, width, psi) if other_regressions else alpha

@@ -2,7 +2,9 @@
 
 At each θ the approximation gives its `NormalEquivalent`, and the engine solves that like any other equations. Ψ, Λ and
 the degrees of freedom then follow as they do for a normal outcome, with the equivalent held fixed. The deviance, its
-derivatives and the sensitivities 𝔣 do not: they come from the approximation, in which everything moves with θ.
+derivatives and the sensitivities 𝔣 = ∂τ̂/∂θ do not: they come from the approximation, in which everything moves with θ.
+
+`problem.py` defines the other symbols. The family's parameters ψ count here as further coefficients.
 """
 
 from __future__ import annotations
@@ -44,7 +46,10 @@ class Profile:
         return np.append(self.solved.effects, self.solved.psi)
 
     def at(self, theta: np.ndarray, tolerance: float | None = None, mirror_of: Profile | None = None) -> Profile:
-        """The solution at another θ. Raises `LinAlgError` if it is not found."""
+        """The solution at another θ. Raises `LinAlgError` if it is not found.
+
+        `mirror_of` is the solution as far on the other side of this one, if that is known. It gives a better start.
+        """
         start = self.solved if mirror_of is None else self.approximation.mirrored(self.solved, mirror_of.solved)
         try:
             with showing_stages(False):
@@ -57,7 +62,11 @@ class Profile:
         return replace(self, solved=solved)
 
     def derivatives(self, moves: np.ndarray) -> Derivatives:
-        """Along the columns of `moves`, which are each about one standard error long."""
+        """Along the columns of `moves`, (r, k), which are changes in θ that are each about one standard error long.
+
+        Unless the approximation has them exactly, they are central differences of the estimates and of the deviance's
+        gradient. The information is half the deviance's Hessian, made symmetric.
+        """
         exact = self.approximation.exact_derivatives(self.problem, self.solved, moves)
         if exact is not None:
             return exact
@@ -105,7 +114,14 @@ class GeneralisedEvaluation(Evaluation):
 
     @cached_property
     def _total_sensitivities(self) -> np.ndarray:
-        """Across a boundary they are those of the normal equivalent."""
+        """𝔣, with a column for each θ: the approximation's along `moves`, and the normal equivalent's across those.
+
+        With M = `moves`, the approximation's derivatives D along M, and the normal equivalent's own 𝔣₀,
+
+            𝔣 = 𝔣₀ + (D − 𝔣₀M) M⁺.
+
+        D gets a row of zeros for the outcome's column.
+        """
         held_fixed = super().sensitivities
         along_face = np.vstack([self.derivatives.sensitivities, np.zeros(self.moves.shape[1])])
         return held_fixed + (along_face - held_fixed @ self.moves) @ np.linalg.pinv(self.moves)
@@ -183,13 +199,13 @@ def _profile_of(evaluation: Evaluation) -> Profile:
 
 
 def _with_outcome(information: Gram, profile: Profile) -> Gram:
-    """A, bordered by the right side (A + G⁻¹) τ̂, whose solution is τ̂.
+    """A = `information`, bordered by the right side (A + G⁻¹) τ̂, whose solution is τ̂. Here τ̂ includes ψ̂.
 
     No result depends on the corner, the outcome's sum of squares. It is large enough to leave a residual.
     """
     estimates = profile.estimates
     side = (information @ estimates[:, None])[:, 0]
-    side[: len(profile.solved.penalty)] += profile.solved.penalty
+    side[: len(profile.solved.Ginv_u)] += profile.solved.Ginv_u
     corner = 2 * abs(side @ estimates) + profile.problem.model.nobs
     of_sparse, of_dense = np.split(side, [len(information.cross)])
     dense = np.block([[information.dense, of_dense[:, None]], [of_dense, corner]])
@@ -197,7 +213,10 @@ def _with_outcome(information: Gram, profile: Profile) -> Gram:
 
 
 def _with_pseudo_data(model: Model, profile: Profile, scores: RowScores) -> Model:
-    """The model whose rows are [Z X k z], with weights w: k = cross / w, and z = η̂ − offset + kψ̂ + score / w."""
+    """The model whose rows are [Z X k z], with weights w: k = cross / w, and z = η̂ − offset + kψ̂ + score / w.
+
+    w, cross and score are those of `scores`. k is (N, m), and holds the columns whose coefficients are ψ.
+    """
     design = profile.problem.design
     weights = np.maximum(scores.weight, SMALLEST_WEIGHT)
     loadings = scores.cross / weights[:, None]

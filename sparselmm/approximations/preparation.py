@@ -64,16 +64,16 @@ def prepared(design: Design, family: Family, reml: bool, solver: Solver = "direc
     psi = family.start(observed.y)[1]
     X = fixed_columns(design.model)
     regression = Regression.of(X, observed, offset)
-    beta = start_or_separation(Whole(regression), design.model.basis.rank, psi)
-    if isinstance(beta, Separation):
-        separated = regression.separated_rows(beta)
-        design = _without_separated(design, separated, beta.direction)
+    alpha = start_or_separation(Whole(regression), design.model.basis.rank, psi)
+    if isinstance(alpha, Separation):
+        separated = regression.separated_rows(alpha)
+        design = _without_separated(design, separated, alpha.direction)
         weights = ~separated[:, None] * (1.0 if observed.y.weights is None else observed.y.weights)
         observed = Observed(family, replace(observed.y, weights=weights))
         X = fixed_columns(design.model)
-        beta = rough_coefficients(Whole(Regression.of(X, observed, offset)), design.model.basis.rank, psi)
+        alpha = rough_coefficients(Whole(Regression.of(X, observed, offset)), design.model.basis.rank, psi)
 
-    eta = offset + X @ beta
+    eta = offset + X @ alpha
     density = observed.density_at(eta, psi)
     weights = np.maximum(density.curvature, SMALLEST_WEIGHT)
     # Starting values may read the outcome's column, which must then be on the scale of the link.
@@ -83,7 +83,7 @@ def prepared(design: Design, family: Family, reml: bool, solver: Solver = "direc
     model = design.model.with_rows(rows, None, design.model.memberships)
     model = replace(model, known=True, log_weights=0.0)
     working = Likelihood.of_pseudo_data(model, reml, solver, seed, weights, eta - offset + density.score / weights)
-    start = Start(working.parameters.start, psi, np.append(np.zeros(model.random_width), beta))
+    start = Start(working.parameters.start, psi, np.append(np.zeros(model.random_width), alpha))
     return Prepared(replace(design, model=model), Problem(working, observed, offset), start)
 
 

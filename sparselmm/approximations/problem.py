@@ -1,4 +1,9 @@
-"""What an approximation works on: the design, the family and the observed outcome."""
+"""What an approximation works on: the design, the family and the observed outcome.
+
+Each of the N rows has the linear predictor η = offset + Zu + Xα, and the log-density ℓ = log p(y | η, ψ). There are p
+coefficients α, q random effects u ~ N(0, G), r variance parameters θ of G, and m parameters ψ of the family's own,
+such as a log dispersion or thresholds. ψ has nothing to do with the error covariance Ψ.
+"""
 
 from __future__ import annotations
 
@@ -55,9 +60,9 @@ class Observed:
 
 @dataclass(frozen=True)
 class Problem:
-    """η = offset + Zu + Xβ, with u ~ N(0, G(θ)), and y given η from the family.
+    """η = offset + Zu + Xα, with u ~ N(0, G(θ)), and y given η from the family.
 
-    The unknowns τ = (u, β) are in the engine's basis, and run over the columns of `design`.
+    The unknowns τ = (u, α) are in the engine's basis, and run over the columns of `design`.
 
     Attributes:
         working: The normal model on the same design, with known variances. Each step gives it new pseudo-data.

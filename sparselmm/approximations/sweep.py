@@ -1,7 +1,7 @@
 """One sweep: Henderson's equations for the pseudo-data, and what they say about each row and each parameter.
 
 Each row's log-likelihood ℓ(η) is replaced by bη − ½wη², its pseudo-data, where b is `shift` and w is `precision`. That
-makes a normal *working model*. With U = [Z X], the effects τ = (u, β) and η = offset + Uτ, a sweep solves
+makes a normal *working model*. With U = [Z X], the effects τ = (u, α) and η = offset + Uτ, a sweep solves
 
     (U′ diag(w) U + diag(G⁻¹, 0)) τ̂ = U′(b − w offset),        G = var(u).
 
@@ -28,7 +28,7 @@ class Sweep:
     determinant. Under REML they are integrated out with the random effects.
 
     Under Laplace's method the equations are solved with each row's `skew`, ½ v ∂³ℓ/∂η³, added to b. That puts the
-    determinant's share into the estimates of β. The modes lie Δ = Ψ U′ skew short of that solution, and `effects` has
+    determinant's share into the estimates of α. The modes lie Δ = Ψ U′ skew short of that solution, and `effects` has
     Δ taken off. Under ML, the Ψ in Δ and in v is that of u alone.
 
     Attributes:
@@ -39,7 +39,7 @@ class Sweep:
     """
 
     def __init__(self, problem: Problem, pseudo_data: PseudoData, theta: np.ndarray, pull: np.ndarray | None) -> None:
-        """`pull` is the gradient in the dense β of a linear term that is added to the log-likelihood."""
+        """`pull` is the gradient in the dense α of a linear term that is added to the log-likelihood."""
         self.problem = problem
         self.pseudo_data = pseudo_data
         outcome = (pseudo_data.shift + pseudo_data.skew) / pseudo_data.precision - problem.offset
@@ -71,17 +71,17 @@ class Sweep:
         return np.maximum(variance, 0)
 
     @cached_property
-    def penalty(self) -> np.ndarray:
-        """(random effects,) G⁻¹û, the gradient of the penalty ½ u′G⁻¹u. It equals Z′(b − wη̂), so G may be singular."""
+    def Ginv_u(self) -> np.ndarray:
+        """(q,) G⁻¹û. It equals Z′(b − wη̂), so G may be singular."""
         scores = self.problem.design.sparse.T @ self.pseudo_data.score_at(self.mean)
         return scores[: self.problem.model.random_width]
 
     def deviance(self, update: Update) -> float:
         """log|C| + û′G⁻¹û − 2 `update.log_terms`, as in `pseudo_data`, without the family's constant.
 
-        Under ML, |C| = |I + G Z′ diag(w) Z|. REML adds the determinant of the information about β, and a constant.
+        Under ML, |C| = |I + G Z′ diag(w) Z|. REML adds the determinant of the information about α, and a constant.
         """
-        u_Ginv_u = self.penalty @ self.effects[: len(self.penalty)]
+        u_Ginv_u = self.Ginv_u @ self.effects[: len(self.Ginv_u)]
         return float(self.evaluation.projecting.logdet + u_Ginv_u - 2 * update.log_terms + self.problem.reml_constant)
 
     @cached_property
@@ -119,7 +119,7 @@ class Sweep:
         The rows' scores for ψ fall by `cross` for each unit that η lies beyond the point at which they were taken.
         Under Laplace's method η includes UΔ, because ψ moves the modes, and through them the weights.
 
-        With `cross` = −∂²ℓ/∂η∂ψ, (N, m), and with β solved for in Ψ even under ML,
+        With `cross` = −∂²ℓ/∂η∂ψ, (N, m), and with α solved for in Ψ even under ML,
 
             score       = Σ_rows ∂ℓ/∂ψ − cross′(η − point) − cross′ UΨU′ score_change,        (m,)
             information = psi_information − cross′ UΨU′ cross,                                (m, m).

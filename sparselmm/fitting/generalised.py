@@ -10,7 +10,7 @@ from ..approximations.approximation import Approximation, SimplerFamily
 from ..approximations.choice import approximation_for
 from ..approximations.likelihood import GeneralisedLikelihood, Profile
 from ..approximations.preparation import Prepared, outcome_examples, prepared, with_family_parameters
-from ..approximations.sweeps import JointMode
+from ..approximations.sweep_methods import JointMode
 from ..design.build import Design
 from ..design.recipe import Recipe
 from ..engine.choice import Solver

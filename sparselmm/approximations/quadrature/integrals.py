@@ -1,12 +1,19 @@
 """The log-likelihood of some groups, with its score and information, by adaptive Gauss-Hermite quadrature.
 
+Each inner group, such as a class, lies within one outer group, such as a school. Their d_b and d_a effects are whitened
+to be N(0, I), and are then called b and a. `surface.py` gives the integral, and `problem.py` the other symbols.
+
 The points are a = a_mode + R_a ξ for an outer group, and b = b_mode + slope (a − a_mode) + R_b ζ for each inner group
-within it (Pinheiro and Bates, 1995; Pinheiro and Chao, 2006). Derivatives follow from Louis's (1982) formulas:
+within it (Pinheiro and Bates, 1995; Pinheiro and Chao, 2006). ξ and ζ run over the K_a and K_b points of rules for the
+standard normal distribution, and R_a, R_b and slope are those of `Modes`. A point's *share* is its probability given
+the data. Derivatives follow from Louis's (1982) formulas:
 
     score = E(s),    information = E(−∂s) − Var(s),
 
 where s is the score that the rows and the effects would have together, and E is over the effects given the data. Its
-parts are the `features` of a point: X′∂ℓ/∂η for β, Σ ∂ℓ/∂ψ for ψ, and ½bb′ and ½aa′, from which those of θ follow.
+parts are the `features` of a point: X′∂ℓ/∂η for α, Σ ∂ℓ/∂ψ for ψ, and ½bb′ and ½aa′, from which those of θ follow.
+In that order, they are F = p + m + d_b² + d_a² numbers.
+
 Given a, the inner groups are independent, so Var(s) is the sum of their variances plus the variance of their means.
 """
 
@@ -26,7 +33,7 @@ from .modes import ChunkRows, Modes
 
 @dataclass(frozen=True)
 class Moments:
-    """Of each group's whitened effects, given the data. F is the number of features.
+    """Of each group's whitened effects, given the data.
 
     Attributes:
         b, a: Their means, (inner groups, d_b) and (outer groups, d_a).
@@ -45,9 +52,10 @@ class Moments:
 
 @dataclass(frozen=True)
 class Integrals:
-    """Sums over a chunk's groups.
+    """Sums over some whole outer groups.
 
     Attributes:
+        loglik: Without the family's constant.
         features, covariance: (F,) and (F, F). The mean and the variance of the features.
         psi_information: (m, m) E(−∂²ℓ/∂ψ∂ψ′).
     """
@@ -82,7 +90,13 @@ class WeighedPoints:
 
 
 def weighed_points(rows: ChunkRows, modes: Modes, psi: np.ndarray, points: int) -> WeighedPoints:
-    """With `points` along each axis. Arrays over points have the outer point first: (groups, K_a, K_b)."""
+    """With `points` along each axis. Arrays over points have the outer point first: (groups, K_a, K_b).
+
+    With the rules' weights ω, and ℓ summed over an inner group's rows, an outer group has the likelihood
+
+        L_inner(a) = |R_b| Σ_ζ ω_ζ exp(ℓ − ½b′b + ½ζ′ζ),
+        L_outer    = |R_a| Σ_ξ ω_ξ exp(−½a′a + ½ξ′ξ) Π_inner L_inner(a).
+    """
     inner_rule = product_rule(points, modes.b.shape[1])
     outer_rule = product_rule(points, modes.a.shape[1])
     shape = (len(modes.b), len(outer_rule.log_weights), len(inner_rule.log_weights))
@@ -107,7 +121,11 @@ def weighed_points(rows: ChunkRows, modes: Modes, psi: np.ndarray, points: int) 
 
 
 def integrate(rows: ChunkRows, X: Rows, modes: Modes, psi: np.ndarray, points: int) -> Integrals:
-    """With `points` along each axis."""
+    """The log-likelihood, and the moments of the features and of the effects, with `points` along each axis.
+
+    In the subscripts, i is a row, g an inner group, o an outer one, f a feature and d an effect. j and k are the outer
+    and the inner point; for a row, k runs over both.
+    """
     weighed = weighed_points(rows, modes, psi, points)
     a = weighed.a
     b = weighed.b
@@ -128,10 +146,10 @@ def integrate(rows: ChunkRows, X: Rows, modes: Modes, psi: np.ndarray, points: i
     )
 
     # The features of each inner group, (F_b, inner groups, K_a, K_b), less their means given a.
-    of_beta = _by_column_and_group(X, rows.inner, shape[0], density.score).reshape(-1, *shape)
+    of_alpha = _by_column_and_group(X, rows.inner, shape[0], density.score).reshape(-1, *shape)
     of_psi = rows.over_inner(derivatives.score, 1).reshape(len(psi), *shape)
     of_b = (b[:, None] * b[None] / 2).reshape(len(b) ** 2, *shape)
-    within = np.concatenate([of_beta, of_psi, of_b])
+    within = np.concatenate([of_alpha, of_psi, of_b])
     given_a = np.einsum("fgjk,gjk->fgj", within, b_shares)
     within -= given_a[..., None]
 
@@ -161,7 +179,7 @@ def _linear_predictors(rows: ChunkRows, modes: Modes, outer_rule: Rule, inner_ru
 
 
 def _log_weights(rule: Rule) -> np.ndarray:
-    """The rule's weights, over the standard normal density at its points."""
+    """log ω + ½ξ′ξ: the rule's weights over the standard normal density, whose constant cancels with the prior's."""
     return rule.log_weights + np.sum(rule.nodes**2, 0) / 2
 
 
@@ -179,6 +197,7 @@ def _normalised(logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _summing(groups: np.ndarray, count: int) -> sp.csc_matrix:
+    """(count, rows) The matrix of zeros and ones that sums the rows of each group."""
     return sp.csc_matrix((np.ones(len(groups)), groups, np.arange(len(groups) + 1)), (count, len(groups)))
 
 
@@ -212,7 +231,10 @@ def _moments(
     within: np.ndarray,
     between: np.ndarray,
 ) -> Moments:
-    """Each covariance with b is the mean of that given a, plus the covariance of the means given a."""
+    """Each covariance with b is the mean of that given a, plus the covariance of the means given a.
+
+    `within` and `between` are the centred features of `integrate`. `parent` gives each inner group's outer one.
+    """
     groups = len(parent)
     parent_shares = a_shares[parent]
     b_given_a = np.einsum("dgjk,gjk->dgj", b, b_shares)

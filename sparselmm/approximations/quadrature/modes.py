@@ -25,7 +25,7 @@ class ChunkRows:
     """The rows of some whole outer groups, which are numbered from zero here.
 
     Attributes:
-        fixed_part: (rows,) The offset plus Xβ.
+        fixed_part: (rows,) The offset plus Xα.
         z_inner, z_outer: (rows, d) The rows of ZL.
         inner, outer: (rows,) Each row's groups.
         parent: (inner groups,) Their outer groups.

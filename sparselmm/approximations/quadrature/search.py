@@ -2,6 +2,8 @@
 
 The search begins with few points. Near the maximum it evaluates the likelihood again with more, and goes on with those
 unless the two agree.
+
+`surface.py` defines the symbols. I is the observed information, and `mean` stands for the parameters (α, ψ).
 """
 
 from __future__ import annotations
@@ -34,7 +36,7 @@ from .sums import Place
 from .surface import InMemory, Integrator, Surface
 
 POINTS = (3, 5, 7, 11, 17, 27, 41, 61, 91, 141)  # along each axis
-_CAUTION = 50
+_CAUTION = 50  # a factor of safety on the error of a rule
 _NODES_OF_DETERMINANT = 400  # for its gradient, which is a small part of the score
 _MOST_NODES = 20_000  # for one row
 _CHEAP_ENTRIES = 3e4
@@ -51,7 +53,7 @@ _NEAR = 1.0  # from here on the observed information is trusted, and more points
 _SAFE = 0.3  # a shorter step is taken unchecked, since its gain may be less than the error of the rule
 _STEPS_A_RULE = 6  # after which more points are tried in any case
 _MOST_HALVINGS = 6
-_LARGEST_MOVE = 3.0  # of a row's Xβ in one step
+_LARGEST_MOVE = 3.0  # of a row's Xα in one step
 
 # The last move of an η; what is left is about its square.
 _ROUGH_MODES = 0.1
@@ -71,7 +73,14 @@ class _State:
 
 @dataclass(frozen=True)
 class _Step:
-    """A Newton step. `gradient` is that of the deviance in θ, with β and ψ at their best."""
+    """A Newton step.
+
+    Attributes:
+        mean: The change in (α, ψ).
+        theta: The new θ itself.
+        length: In standard errors.
+        gradient, information: As in `Solved`.
+    """
 
     mean: np.ndarray
     theta: np.ndarray
@@ -134,9 +143,9 @@ class QuadratureSearch(Approximation):
         return Solved(
             place.theta,
             place.psi,
-            np.append(surface.effects(), place.beta),
+            np.append(surface.effects(), place.alpha),
             _State(surface, error),
-            penalty=surface.effects(inverse=True),
+            Ginv_u=surface.effects(inverse=True),
             deviance=deviance,
             gradient=step.gradient,
             information=step.information,
@@ -148,16 +157,16 @@ class QuadratureSearch(Approximation):
 
     def _first_surface(self, problem: Problem, start: Start) -> Surface:
         """A start with a state and no effects means that state's own surface."""
-        beta = start.effects[problem.model.random_width :]
+        alpha = start.effects[problem.model.random_width :]
         if start.state is None:
             integrator = self.integrator(problem)
-            place = _without_effects(integrator.nesting, beta, start.psi, start.theta)
+            place = _without_effects(integrator.nesting, alpha, start.psi, start.theta)
             return integrator.at(place, POINTS[0], _ROUGH_MODES)
         earlier = start.state.surface
         if not len(start.effects):
             return earlier
         integrator = earlier.integrator if earlier.integrator.problem is problem else self.integrator(problem)
-        place = replace(earlier.place, beta=beta, psi=start.psi, theta=start.theta)
+        place = replace(earlier.place, alpha=alpha, psi=start.psi, theta=start.theta)
         return integrator.at(place, earlier.points, _EXACT_MODES)
 
     def mirrored(self, centre: Solved, side: Solved) -> Start:
@@ -168,7 +177,7 @@ class QuadratureSearch(Approximation):
         return solved.state.surface.normal_equivalent()
 
     def exact_derivatives(self, problem: Problem, solved: Solved, moves: np.ndarray) -> Derivatives | None:
-        """Under ML, Louis's information has them all. With b = (β, ψ), ∂b̂/∂θ = −I_bb⁻¹ I_bθ."""
+        """Under ML, Louis's information has them all. With γ = (α, ψ), ∂γ̂/∂θ = −I_γγ⁻¹ I_γθ."""
         if problem.reml:
             return None
         surface = solved.state.surface
@@ -209,18 +218,18 @@ class Quadrature(QuadratureSearch, WithPoints):
 
     def record(self, problem: Problem, solved: Solved) -> Record:
         surface = solved.state.surface
-        return Record(surface.points, self.groups.unsorted(self.groups.X @ surface.place.beta)[None])
+        return Record(surface.points, self.groups.unsorted(self.groups.X @ surface.place.alpha)[None])
 
     def resumed(self, problem: Problem, theta: np.ndarray, psi: np.ndarray, record: Record) -> Solved:
         (fixed_part,) = record.by_row
-        beta = regressed(self.groups.X, fixed_part[self.groups.order])
-        place = _without_effects(self.groups.nesting, beta, psi, theta)
+        alpha = regressed(self.groups.X, fixed_part[self.groups.order])
+        place = _without_effects(self.groups.nesting, alpha, psi, theta)
         surface = self.integrator(problem).at(place, record.points, _EXACT_MODES)
         return self.solve(problem, Start(theta, psi, np.zeros(0), _State(surface, np.inf)), 0, False)
 
 
-def _without_effects(nesting: Nesting, beta: np.ndarray, psi: np.ndarray, theta: np.ndarray) -> Place:
-    return Place(beta, psi, theta, np.zeros(nesting.inner.columns.shape), np.zeros(nesting.outer.columns.shape))
+def _without_effects(nesting: Nesting, alpha: np.ndarray, psi: np.ndarray, theta: np.ndarray) -> Place:
+    return Place(alpha, psi, theta, np.zeros(nesting.inner.columns.shape), np.zeros(nesting.outer.columns.shape))
 
 
 def _lost_in_rounding(history: list[list[float]]) -> bool:
@@ -256,9 +265,9 @@ def _more_points(integrator: Integrator, points: int) -> int | None:
 
 
 def _log_determinant(surface: Surface) -> float:
-    """log|I_ββ|, which Laplace's integral over the coefficients adds to the deviance under REML."""
-    beta = slice(len(surface.place.beta))
-    return float(np.linalg.slogdet(surface.information[beta, beta])[1])
+    """log|I_αα|, which Laplace's integral over the coefficients adds to the deviance under REML."""
+    alpha = slice(len(surface.place.alpha))
+    return float(np.linalg.slogdet(surface.information[alpha, alpha])[1])
 
 
 def _deviance(problem: Problem, surface: Surface) -> float:
@@ -268,19 +277,19 @@ def _deviance(problem: Problem, surface: Surface) -> float:
 
 
 def _determinant_score(problem: Problem, surface: Surface) -> np.ndarray:
-    """The gradient of −½ log|I_ββ| in ψ and θ, as β̂ follows them, by differences from a point just inside."""
+    """The gradient of −½ log|I_αα| in ψ and θ, as α̂ follows them, by differences from a point just inside."""
     parameters = problem.parameters
     place = surface.place
-    p = len(place.beta)
+    p = len(place.alpha)
     m = len(place.psi)
-    beta_slopes = -np.linalg.solve(surface.information[:p, :p], surface.information[:p, p:])
+    alpha_slopes = -np.linalg.solve(surface.information[:p, :p], surface.information[:p, p:])
 
     affordable = [points for points in POINTS if surface.integrator.nodes(points) <= _NODES_OF_DETERMINANT]
     points = min(surface.points, affordable[-1])
 
     def log_determinant(change: np.ndarray) -> float:
-        beta = place.beta + beta_slopes @ change
-        moved = replace(place, beta=beta, psi=place.psi + change[:m], theta=place.theta + change[m:])
+        alpha = place.alpha + alpha_slopes @ change
+        moved = replace(place, alpha=alpha, psi=place.psi + change[:m], theta=place.theta + change[m:])
         return _log_determinant(surface.integrator.at(moved, points, _EXACT_MODES))
 
     inward = np.append(np.zeros(m), _INWARD * (parameters.interior - place.theta))
@@ -291,7 +300,7 @@ def _determinant_score(problem: Problem, surface: Surface) -> np.ndarray:
 
 
 def _newton_step(problem: Problem, surface: Surface, brake: Brake | None) -> _Step:
-    """b = (β, ψ) is eliminated, θ takes a step within its constraints, and b follows. With no `brake`, θ stays."""
+    """γ = (α, ψ) is eliminated, θ takes a step within its constraints, and γ follows. With no `brake`, θ stays."""
     mean = slice(surface.mean_size)
     theta = slice(surface.mean_size, None)
     score = surface.score + (_determinant_score(problem, surface) if problem.reml else 0)
@@ -313,7 +322,7 @@ def _newton_step(problem: Problem, surface: Surface, brake: Brake | None) -> _St
         theta_length = step.length
     mean_step = root @ (mean_score - coupling @ (target - surface.place.theta))
     length = float(np.hypot(np.linalg.norm(mean_score), theta_length))
-    psi_step = mean_step[len(surface.place.beta) :]
+    psi_step = mean_step[len(surface.place.alpha) :]
     if problem.observed.family.safe_share(surface.place.psi, psi_step) < 1:
         length = max(length, _NEAR)  # far from its maximum, ψ's information says nothing about how far that is
     return _Step(mean_step, target, length, gradient, information)
@@ -335,13 +344,13 @@ def _steadied(parameters: Parameters, observed: np.ndarray, scoring: np.ndarray,
 def _line_search(problem: Problem, surface: Surface, step: _Step) -> tuple[Surface, bool]:
     """The surface after as much of the step as lowers the deviance, and whether any of it did."""
     place = surface.place
-    beta_step, psi_step = np.split(step.mean, [len(place.beta)])
-    largest_move = surface.integrator.largest_move(beta_step, at_least=_LARGEST_MOVE)
+    alpha_step, psi_step = np.split(step.mean, [len(place.alpha)])
+    largest_move = surface.integrator.largest_move(alpha_step, at_least=_LARGEST_MOVE)
     share = min(problem.observed.family.safe_share(place.psi, psi_step), _LARGEST_MOVE / largest_move)
     before = _deviance(problem, surface)
     for _ in range(_MOST_HALVINGS):
         theta = step.theta if share == 1 else place.theta + share * (step.theta - place.theta)
-        moved = replace(place, beta=place.beta + share * beta_step, psi=place.psi + share * psi_step, theta=theta)
+        moved = replace(place, alpha=place.alpha + share * alpha_step, psi=place.psi + share * psi_step, theta=theta)
         trial = surface.integrator.at(moved, surface.points, _EXACT_MODES if step.length < _NEAR else _ROUGH_MODES)
         if _deviance(problem, trial) < before or share * step.length < _SAFE:
             return trial, True

@@ -1,6 +1,8 @@
 """One pass over sorted rows. All that it gives is a sum over outer groups, or has one entry for each group.
 
 So rows may be split in any way that keeps each outer group whole, and the results joined.
+`integrals.py` defines the groups, their whitened effects b and a, and the features. Here the rows are cut into chunks
+of whole outer groups, which are integrated on threads.
 """
 
 from __future__ import annotations
@@ -20,18 +22,18 @@ from .integrals import Integrals, Moments, WeighedPoints, integrate, weighed_poi
 from .modes import ChunkRows, Modes, find_modes
 
 _ENTRIES_AT_ONCE = 120_000  # in one array of a chunk
-_COST_AN_ENTRY = 1000.0
+_COST_AN_ENTRY = 1000.0  # for `on_threads`; an entry is one row at one node
 _BYTES_AN_ENTRY = 100.0
-_NEAR_MODES = 1e-3  # the last move of an η
+_NEAR_MODES = 1e-3  # the modes count as found once a step moves no η by more
 
 Roots = tuple[np.ndarray, np.ndarray]  # L with G = LL′, for the inner and the outer effects
 
 
 @dataclass(frozen=True)
 class Place:
-    """A value of all the parameters, with the whitened modes (b, a) from which those there are sought."""
+    """A value of all the parameters, with the whitened effects (b, a) from which the search for the modes starts."""
 
-    beta: np.ndarray
+    alpha: np.ndarray
     psi: np.ndarray
     theta: np.ndarray
     b: np.ndarray
@@ -44,7 +46,7 @@ class Sums:
 
     Attributes:
         loglik, features, covariance, moments: As in `Integrals`.
-        mean_information: (p + m, p + m) E(−∂²ℓ) in (β, ψ), whose first block is X′WX.
+        mean_information: (p + m, p + m) E(−∂²ℓ) in (α, ψ), whose first block is X′ diag(w) X, with w = E(−∂²ℓ/∂η²).
         b_modes, a_modes: The whitened modes.
         rows: Of the sorted rows; None where those are in another process.
     """
@@ -78,7 +80,7 @@ def _joined_moments(parts: Sequence[Moments]) -> Moments:
 
 @dataclass(frozen=True)
 class SortedRows:
-    """The outcomes and the offsets are in the order of the `groups`."""
+    """The outcomes and the offsets are in the order of the `groups`. `pairs` are those of the sparse columns of X."""
 
     groups: Groups
     observed: Observed
@@ -95,12 +97,12 @@ class SortedRows:
         return np.append(weights @ self.groups.z_inner**2, weights @ self.groups.z_outer**2)
 
     def sums(self, place: Place, roots: Roots, points: int, tolerance: float) -> Sums:
-        """With `points` along each axis. `tolerance` is that of the modes."""
+        """With `points` along each axis, which make `nodes` in all. `tolerance` is that of the modes."""
         groups = self.groups
         inner_width = groups.nesting.inner.width
-        fixed_part = self.offset + groups.X @ place.beta
+        fixed_part = self.offset + groups.X @ place.alpha
         nodes = points ** (inner_width + groups.nesting.outer.width)
-        features = len(place.beta) + len(place.psi) + inner_width**2
+        feature_count = len(place.alpha) + len(place.psi) + inner_width**2
 
         def integrated(chunk: Chunk) -> tuple[Modes, Integrals]:
             size = chunk.rows.stop - chunk.rows.start
@@ -110,7 +112,7 @@ class SortedRows:
             modes = find_modes(rows, place.psi, place.b[chunk.inner], place.a[chunk.outer], tolerance)
             return modes, integrate(rows, groups.X[chunk.rows], modes, place.psi, points)
 
-        chunks = list(groups.chunks(nodes, nodes * features // 4, _ENTRIES_AT_ONCE))
+        chunks = list(groups.chunks(nodes, nodes * feature_count // 4, _ENTRIES_AT_ONCE))
         modes, parts = zip(*on_threads(integrated, chunks, _COST_AN_ENTRY * nodes * len(fixed_part)), strict=True)
         scores = RowScores(*map(np.concatenate, zip(*(part.rows for part in parts), strict=True)))
         XtWX = self.pairs.gram(groups.X, scores.weight).whole
@@ -135,7 +137,7 @@ class SortedRows:
         Their numbers must be sorted.
         """
         nesting = self.groups.nesting
-        fixed_part = self.offset + self.groups.X @ place.beta
+        fixed_part = self.offset + self.groups.X @ place.alpha
         nodes = points ** (nesting.inner.width + nesting.outer.width)
         for chunk in self.groups.chunks(nodes, nodes, _ENTRIES_AT_ONCE):
             first, stop = np.searchsorted(wanted, [chunk.inner.start, chunk.inner.stop])

@@ -1,17 +1,17 @@
-"""The log-likelihood at one value of (β, ψ, θ), with its score and its observed information, summed over all groups.
+"""The log-likelihood at one value of (α, ψ, θ), with its score and its observed information, summed over all groups.
 
-β holds the fixed effects, ψ the family's own parameters, such as a dispersion, and θ the r variance parameters. Each
+α holds the fixed effects, ψ the family's own parameters, such as a dispersion, and θ the r variance parameters. Each
 inner group lies within one outer group. A group's d effects are u = Lv, with G = LL′, so that the whitened effects v
 are N(0, I). v is called b for an inner group and a for an outer one. With φ the standard normal density,
 
-    loglik = Σ_outer log ∫ φ(a) Π_inner [∫ φ(b) Π_rows f(y | η, ψ) db] da,    η = offset + x′β + z′u.
+    loglik = Σ_outer log ∫ φ(a) Π_inner [∫ φ(b) Π_rows f(y | η, ψ) db] da,    η = offset + x′α + z′u.
 
 Let s be the score that y and u would have if both were observed. With E and Var over u given y (Louis, 1982),
 
     score = E(s),    information = E(−∂s) − Var(s).
 
-s is linear in the *features*: the scores of β and ψ, and the sums of ½bb′ and of ½aa′ over the groups. `integrals.py`
-finds their mean and variance by quadrature, and this module turns those into the derivatives by (β, ψ, θ).
+s is linear in the *features*: the scores of α and ψ, and the sums of ½bb′ and of ½aa′ over the groups. `integrals.py`
+finds their mean and variance by quadrature, and this module turns those into the derivatives by (α, ψ, θ).
 """
 
 from __future__ import annotations
@@ -121,7 +121,7 @@ class Integrator(ABC):
         inner = _Covariance(parameters, self.nesting.inner, place.theta, self.units[0])
         outer = _Covariance(parameters, self.nesting.outer, place.theta, self.units[1])
         sums = self.sums(place, (inner.root, outer.root), points, tolerance)
-        place = Place(place.beta, place.psi, place.theta, sums.b_modes, sums.a_modes)
+        place = Place(place.alpha, place.psi, place.theta, sums.b_modes, sums.a_modes)
         return Surface(self, place, points, (inner, outer), sums)
 
     @abstractmethod
@@ -129,8 +129,8 @@ class Integrator(ABC):
         """Over all the groups, in the order of `nesting`."""
 
     @abstractmethod
-    def largest_move(self, beta_step: np.ndarray, at_least: float) -> float:
-        """The most that the step changes any row's Xβ; or `at_least`, if that is more."""
+    def largest_move(self, alpha_step: np.ndarray, at_least: float) -> float:
+        """The most that the step changes any row's Xα; or `at_least`, if that is more."""
 
     @abstractmethod
     def raise_at_limit(self, psi: np.ndarray) -> None:
@@ -154,8 +154,8 @@ class InMemory(Integrator):
     def sums(self, place: Place, roots: Roots, points: int, tolerance: float) -> Sums:
         return self.rows.sums(place, roots, points, tolerance)
 
-    def largest_move(self, beta_step: np.ndarray, at_least: float) -> float:
-        return float(np.abs(self.rows.groups.X @ beta_step).max(initial=at_least))
+    def largest_move(self, alpha_step: np.ndarray, at_least: float) -> float:
+        return float(np.abs(self.rows.groups.X @ alpha_step).max(initial=at_least))
 
     def raise_at_limit(self, psi: np.ndarray) -> None:
         raise_at_limit(self.problem, psi)
@@ -166,7 +166,7 @@ class InMemory(Integrator):
 
 
 class Surface:
-    """The log-likelihood around one place. Its parameters are in the order (β, ψ, θ).
+    """The log-likelihood around one place. Its parameters are in the order (α, ψ, θ).
 
     Attributes:
         points: The number of quadrature points along each axis.
@@ -184,7 +184,7 @@ class Surface:
     ) -> None:
         self.place = place
         self.points = points
-        self.mean_size = len(place.beta) + len(place.psi)
+        self.mean_size = len(place.alpha) + len(place.psi)
         self.integrator = integrator
         self.roots: Roots = (covariances[0].root, covariances[1].root)
         self._covariances = covariances
@@ -230,7 +230,7 @@ class Surface:
         return self._on_unknowns(self._moments.b_features, self._moments.a_features, inverse) @ self._to_scores.T
 
     def normal_equivalent(self) -> NormalEquivalent:
-        """The A of a normal model with these conditional variances of u, and this observed information of β and ψ."""
+        """The A of a normal model with these conditional variances of u, and this observed information of α and ψ."""
         mean = slice(self.mean_size)
         A_sparse = self._information_of_effects()
         slopes = self.effect_slopes()[:, mean]

@@ -89,15 +89,15 @@ def _cr0(request: Request) -> np.ndarray:
     claim(24.0 * len(clusters) * len(request.question), "variance='cr0'", "Ask for fewer coefficients at a time.")
 
     # Under Laplace's method a row's score also reaches the coefficients through the modes. Otherwise this is zero.
-    penalty = likelihood.profile.solved.penalty
+    Ginv_u = likelihood.profile.solved.Ginv_u
     excess = np.zeros((solution.size, 1))
-    excess[: len(penalty), 0] = (design.sparse.T @ rows.score)[: len(penalty)] - penalty
+    excess[: len(Ginv_u), 0] = (design.sparse.T @ rows.score)[: len(Ginv_u)] - Ginv_u
     of_modes = design.sparse @ solution.known_fixed.solve(excess)[: solution.sparse_size, 0]
 
     influence = solution.solve(solution.columns(request.question.rows))[:-1]
-    influence[: len(penalty)] = 0
-    of_beta, of_psi = np.split(influence, [len(influence) - rows.psi_score.shape[1]])
-    by_row = (design @ of_beta) * (rows.score - rows.weight * of_modes)[:, None]
+    influence[: len(Ginv_u)] = 0
+    of_alpha, of_psi = np.split(influence, [len(influence) - rows.psi_score.shape[1]])
+    by_row = (design @ of_alpha) * (rows.score - rows.weight * of_modes)[:, None]
     by_row += (rows.psi_score - rows.cross * of_modes[:, None]) @ of_psi
     by_cluster = summing_matrix(clusters, clusters.max() + 1) @ by_row
     sandwich = by_cluster.T @ by_cluster if request.joint else np.sum(by_cluster**2, 0)

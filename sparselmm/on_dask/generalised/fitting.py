@@ -2,7 +2,7 @@
 
 1. The usual passes over the partitions settle the levels, the coding and the bases.
 2. The rows are moved, once, so that each shard holds whole outer groups.
-3. A regression with no random effects finds or rules out separation, and gives the start of β.
+3. A regression with no random effects finds or rules out separation, and gives the start of α.
 4. The usual search runs, with one pass over the shards for each evaluation.
 5. The last evaluation gives the normal equivalent, from which this process answers as from cross-products.
 """
@@ -103,15 +103,15 @@ def _prepared(recipe: Recipe, frame: Any, search: Search) -> tuple[Prepared, Qua
     stage("Fitting the fixed effects alone")
     outcomes = Response(np.concatenate([y.values[:, 0], *(part.outcomes for part in contents)])[:, None])
     psi = family.start(outcomes)[1]
-    beta = start_or_separation(regressions(shards), design.model.basis.rank, psi)
-    if isinstance(beta, Separation):
-        _refuse_separated(design, beta, contents)
+    alpha = start_or_separation(regressions(shards), design.model.basis.rank, psi)
+    if isinstance(alpha, Separation):
+        _refuse_separated(design, alpha, contents)
 
     terms = with_variances(design.model.terms, np.sum([part.moments for part in contents], axis=0))
-    gram, information = _pseudo_products(shards, contents, design.model, beta, psi)
+    gram, information = _pseudo_products(shards, contents, design.model, alpha, psi)
     design, gram = with_dense_columns(design, gram)
     model = replace(design.model, terms=terms, observations=CrossProducts(gram))
-    ready = _ready(replace(design, model=model), family, recipe.method == "REML", beta, psi, search)
+    ready = _ready(replace(design, model=model), family, recipe.method == "REML", alpha, psi, search)
     design = replace(ready.design, model=replace(model, observations=Equivalent(variables=plan.evaluated)))
     return replace(ready, design=design), QuadratureOnWorkers(shards, contents, nesting, information, outcomes)
 
@@ -183,14 +183,14 @@ def _refuse_separated(design: Design, separation: Separation, contents: Sequence
 
 
 def _pseudo_products(
-    shards: HeldShards, contents: Sequence[Contents], model: Model, beta: np.ndarray, psi: np.ndarray
+    shards: HeldShards, contents: Sequence[Contents], model: Model, alpha: np.ndarray, psi: np.ndarray
 ) -> tuple[Gram, np.ndarray]:
     """The sums of `Shard.pseudo_products`."""
     informations = []
     fixed_columns = np.arange(len(model.basis.projection))
 
     def subtotals() -> Iterator[Subtotal]:
-        products = shards.in_batches(Shard.pseudo_products, beta, psi)
+        products = shards.in_batches(Shard.pseudo_products, alpha, psi)
         for part, (gram, information) in zip(contents, products, strict=True):
             informations.append(information)
             terms = zip(part.levels, model.terms, strict=True)
@@ -201,11 +201,11 @@ def _pseudo_products(
     return gram, np.sum(informations, axis=0)
 
 
-def _ready(design: Design, family: Family, reml: bool, beta: np.ndarray, psi: np.ndarray, search: Search) -> Prepared:
+def _ready(design: Design, family: Family, reml: bool, alpha: np.ndarray, psi: np.ndarray, search: Search) -> Prepared:
     """The design holds the cross-products of the pseudo-data, which serve only to check what is identified."""
     model = design.model
     problem = problem_without_rows(model, family, reml)
-    start = Start(problem.parameters.start, psi, np.append(np.zeros(model.random_width), beta))
+    start = Start(problem.parameters.start, psi, np.append(np.zeros(model.random_width), alpha))
     ready = with_given_values(Prepared(design, problem, start), search)
     if search.variances is None:
         working = WorkingLikelihood(model, reml, solver="direct")

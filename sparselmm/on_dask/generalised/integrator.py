@@ -186,13 +186,13 @@ class _OnWorkers(Integrator):
             self._kept_points = (surface.place, joined_points(parts))
         return self._kept_points[1]
 
-    def largest_move(self, beta_step: np.ndarray, at_least: float) -> float:
+    def largest_move(self, alpha_step: np.ndarray, at_least: float) -> float:
         """A bound from the columns' sizes usually saves the pass."""
         sizes = np.max([part.sizes for part in self.quadrature.contents], axis=0)
-        of_sparse, of_dense = np.split(np.abs(beta_step), [len(beta_step) - len(sizes) + 1])
+        of_sparse, of_dense = np.split(np.abs(alpha_step), [len(alpha_step) - len(sizes) + 1])
         if sizes @ np.append(of_sparse.max(initial=0), of_dense) <= at_least:
             return at_least
-        return max(at_least, *self.quadrature.shards.each(Shard.largest_move, beta_step))
+        return max(at_least, *self.quadrature.shards.each(Shard.largest_move, alpha_step))
 
     def raise_at_limit(self, psi: np.ndarray) -> None:
         simpler = self.problem.observed.family.limit(self.quadrature.outcomes, psi)

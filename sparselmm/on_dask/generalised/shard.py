@@ -122,11 +122,11 @@ class Shard:
         )
         return cls(contents, rows, Regression(X, rows.pairs, observed, offset, side, first_eta))
 
-    def pseudo_products(self, beta: np.ndarray, psi: np.ndarray) -> tuple[Gram, np.ndarray]:
+    def pseudo_products(self, alpha: np.ndarray, psi: np.ndarray) -> tuple[Gram, np.ndarray]:
         """The weighted cross-products of [Z X] and the working outcome at u = 0; and `information_of_effects`."""
         groups = self.rows.groups
         nesting = groups.nesting
-        fixed_part = groups.X @ beta
+        fixed_part = groups.X @ alpha
         density = self.rows.observed.density_at(self.rows.offset + fixed_part, psi)
         weights = np.maximum(density.curvature, SMALLEST_WEIGHT)
         inner = groups.inner_of_rows(slice(0, nesting.inner.count))
@@ -151,5 +151,5 @@ class Shard:
         """The family is simpler than the shard's own once the dispersion has run to its limit."""
         return replace(self.rows, observed=replace(self.rows.observed, family=family))
 
-    def largest_move(self, beta_step: np.ndarray) -> float:
-        return float(np.abs(self.rows.groups.X @ beta_step).max())
+    def largest_move(self, alpha_step: np.ndarray) -> float:
+        return float(np.abs(self.rows.groups.X @ alpha_step).max())

@@ -10,7 +10,7 @@ import pandas as pd
 from ...approximations.approximation import SimplerFamily, Start
 from ...approximations.preparation import observed_outcome
 from ...approximations.problem import Problem
-from ...approximations.sweeps import JointMode, Laplace
+from ...approximations.sweep_methods import JointMode, Laplace
 from ...errors import Error, at_least, warn
 from ...inference.simulation import GeneralisedSimulator
 from ...runtime.limits import claim
