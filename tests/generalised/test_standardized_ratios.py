@@ -93,6 +93,14 @@ def test_every_spelling_of_the_outcome_gives_the_same_ratios(fit, data):
     assert (other.standardized_ratios("g", data=survivors)["observed"] == 0).all()
 
 
+def test_a_row_of_weight_zero_adds_no_events(data):
+    weighted = data.assign(w=np.random.default_rng(0).integers(3, size=len(data)))
+    fit = slm.glmm("y ~ arm + (1 | g)", weighted, family="binomial", weights="w")
+    of_table = fit.standardized_ratios("g", data=weighted)
+    assert_allclose(of_table["observed"], (weighted["w"] * weighted["y"]).groupby(weighted["g"]).sum())
+    assert_allclose(of_table[RESULTS], fit.standardized_ratios("g")[RESULTS])
+
+
 def test_new_cases_need_no_outcome(fit):
     ratios = fit.standardized_ratios("g", data={"g": [0, 99, 99], "arm": ["a", "a", "b"]})
     assert list(ratios.index) == [0, 99]

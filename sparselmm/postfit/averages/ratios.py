@@ -64,7 +64,7 @@ def _given_counts(analysis: Analysis, population: Population) -> _Counts:
     left_side = design.coding.formula.outcome
     weights_column = None if is_normal(analysis) else design.inputs.weights
     weights = population.weights(weights_column)
-    counts = _Counts(weights.copy(), np.full(len(weights), np.nan))
+    counts = _Counts(weights.copy(), np.where(weights == 0, 0.0, np.nan))  # a row with no cases has no events
     columns = [node.value for node in design.inputs.outcome_columns()]
     known = np.zeros(len(weights), bool)
     if all(map(population.has, columns)):
