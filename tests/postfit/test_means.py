@@ -244,3 +244,14 @@ def test_a_random_genotype_keeps_its_own_kind_and_averages_its_environments(vari
     cells = varieties[["gen", "env", "kind"]].drop_duplicates()
     expected = fit.predict(cells, variance=None)["estimate"].groupby(cells["gen"]).mean()
     assert_allclose(fit.emmeans("gen")["estimate"], expected)
+
+
+def test_tukey_in_a_disconnected_design_falls_back_on_bonferroni():
+    plots = pd.DataFrame({"block": np.repeat(list("pqrstu"), 4), "variety": list("ab") * 6 + list("cd") * 6})
+    plots["y"] = np.random.default_rng(0).normal(size=len(plots))
+    with pytest.warns(slm.ModelWarning, match="aliased"):
+        fit = slm.lmm("y ~ variety + block", plots)
+    with pytest.warns(slm.ModelWarning, match="not estimable"):
+        pairs = fit.differences("variety", adjust="tukey").dropna(subset="estimate")
+    assert len(pairs) == 2
+    assert_allclose(pairs["upper"] - pairs["estimate"], stats.t.ppf(1 - 0.05 / 4, pairs["df"]) * pairs["se"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Literal
 
@@ -88,6 +89,7 @@ def adjusted(
 
     tail = tukey_tail if correlation is None else _dunnett_tail(correlation, sides)
 
+    @functools.cache
     def log_excess(bound: float, df: float) -> float:
         return np.log(tail(bound, df) / (1 - level))
 
@@ -102,5 +104,10 @@ def adjusted(
     for k in first_rows:
         low = unadjusted_critical[k] - 0.02
         high = bonferroni_critical[k] + 0.05
-        critical.append(optimize.brentq(log_excess, low, high, args=(df[k],), xtol=1e-7))
+        if log_excess(high, df[k]) > 0:
+            # Tukey's range allows for every pair. Where few of them are estimable, Bonferroni's bound is sharper.
+            critical.append(bonferroni_critical[k])
+        else:
+            root = optimize.brentq(log_excess, low, high, args=(df[k],), xtol=1e-7)
+            critical.append(min(root, bonferroni_critical[k]))
     return p, np.array(critical)[distinct]
