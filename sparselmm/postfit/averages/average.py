@@ -73,7 +73,10 @@ def _index_of(labels: pd.DataFrame, total: bool) -> pd.Index:
 
 
 def _of_categories(weights: sp.csr_matrix, above: Sequence[Responses]) -> Sums:
-    """P(y = k) is P(y > k − 1) − P(y > k). The category varies fastest."""
+    """The sums of each category's probability, P(y = k) = P(y > k − 1) − P(y > k). The category varies fastest.
+
+    `above` holds the rows' P(y > k) for each threshold k. For the first category, P(y > k − 1) is the constant 1.
+    """
     count = len(above) + 1
     signs = np.eye(count, count - 1, -1) - np.eye(count, count - 1)
     shares = [Share(sp.kron(weights, sp.csr_matrix(signs[:, [k]]), "csr"), above[k]) for k in range(count - 1)]
@@ -145,22 +148,23 @@ def _sums(
     if not averaging.total:
         weights = weights / sizes[group]
         sizes = np.ones(len(sizes))
-    counts = weights > 0
-    row_count = int(counts.sum())
+    has_weight = weights > 0
+    row_count = int(has_weight.sum())
 
-    copies = copies_of(analysis, population.table[counts], needed, settings, averaging.slope)
+    copies = copies_of(analysis, population.table[has_weight], needed, settings, averaging.slope)
     refuse_incomplete(_PURPOSE, copies.table, needed)
     new = new_rows(analysis, copies.table, wanted, period=row_count)
     cells = None
-    if averaging.slope is not None:
+    if averaging.slope is not None:  # a row's two copies share a cell, so that their higher terms cancel
         moved_up = cells_of(new, analysis.model.random_width)[: len(copies.table) // 2]
         cells = np.tile(moved_up, 2)
     responses = responses_of(analysis, new, wanted.random, cells)
 
     copy, row = np.divmod(np.arange(len(copies.table)), row_count)
-    result = group[counts][row] * len(settings) + copy % len(settings)
+    average_of_row = group[has_weight][row] * len(settings) + copy % len(settings)
     shape = (len(groups) * len(settings), len(row))
-    summing = sp.csr_matrix((weights[counts][row] * copies.factors, (result, np.arange(len(row)))), shape)
+    row_weights = weights[has_weight][row] * copies.factors
+    summing = sp.csr_matrix((row_weights, (average_of_row, np.arange(len(row)))), shape)
     if is_ordinal(analysis):
         declared, occurring = categories_of(analysis)
         categories = pd.DataFrame({"category": declared[occurring]})
@@ -172,7 +176,8 @@ def _sums(
 
 
 def average(analysis: Analysis, data: Any, wanted: Predictand, averaging: Averaging, options: Options) -> pd.DataFrame:
-    analysis.formula_design(_PURPOSE)
+    """The averages, or their comparisons: of each setting with the first, or else of each group with the first."""
+    analysis.formula_design(_PURPOSE)  # refuses a fit from matrices
     wanted = replace(wanted, response=not is_normal(analysis))
     sums, sizes, (groups, settings, categories) = _sums(analysis, data, wanted, averaging)
     index = _index_of(_crossed(_crossed(groups, settings), categories), averaging.total)

@@ -1,11 +1,13 @@
 """Each row's response h(η), expanded around what the data say of its linear predictor.
 
-Given the data, and with the parameters known, η is taken to be η̂ + √v z, with z ~ N(0, 1). In Hermite polynomials,
+h is the inverse link. Given the data, and with the parameters known, the linear predictor η has the mean η̂ and the
+variance v. It is taken to be η̂ + √v z, with z ~ N(0, 1), and E is the mean over z. In the Hermite polynomials
+He₀ = 1, He₁ = z, He₂ = z² − 1 and so on,
 
-    h(η) = Σ_k c_k He_k(z) / √k!,    c_k = v^(k/2) E h⁽ᵏ⁾(η) / √k!.
+    h(η) = Σ_k c_k He_k(z) / √k!,    c_k = E[h(η) He_k(z)] / √k! = v^(k/2) E h⁽ᵏ⁾(η) / √k!.
 
-The terms are uncorrelated, and each has the variance c_k². So c₀ is the prediction, the first term is the best linear
-function of η, and the others are what a linearisation would miss.
+The constant c₀ is the prediction. The other terms are uncorrelated, and term k has the variance c_k². The term c₁z is
+the best linear function of η, and the later ones are what a linearisation would miss.
 """
 
 from __future__ import annotations
@@ -52,12 +54,12 @@ class AboveThreshold:
 
 
 class Expansion(NamedTuple):
-    """Of some rows.
+    """The expansion of each row's response.
 
     Attributes:
-        mean: (rows,) E h(η).
-        slope: (rows,) E h′(η), which is the derivative of `mean` in η̂.
-        variance_slope: (rows,) ½ E h″(η), which is its derivative in v.
+        mean: (rows,) c₀ = E h(η).
+        slope: (rows,) c₁ / √v = E h′(η), which is the derivative of `mean` in η̂.
+        variance_slope: (rows,) c₂ / (√2 v) = ½ E h″(η), which is its derivative in v.
         higher: (rows, 4) c₂, c₃, c₄, and the root of the sum of all the later squares. A linear h has no columns.
     """
 
@@ -73,7 +75,11 @@ def linear_expansion(eta: np.ndarray) -> Expansion:
 
 
 def _rules(sd: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Sets of rows, with points z and their weights. A wide η makes h look like a jump, and takes an even grid."""
+    """Quadrature rules for z: the numbers of the rows that each serves, its points and their weights.
+
+    Rows with a small `sd` = √v take Gauss-Hermite's rule. To a wide η, h looks like a jump, so those rows take the
+    trapezoidal rule, and share a grid if their sd rounds up to the same power of two. Rows with no sd take none.
+    """
     narrow = product_rule(_NARROW_POINTS, 1)
     yield np.flatnonzero((sd > _NO_SD) & (sd <= _NARROW_SD)), narrow.nodes[0], np.exp(narrow.log_weights)
     wide_rows = np.flatnonzero(sd > _NARROW_SD)
@@ -87,7 +93,7 @@ def _rules(sd: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 def expand(curve: Curve, eta: np.ndarray, variance: np.ndarray) -> Expansion:
-    """By quadrature, for finite η̂ and v, each (rows,)."""
+    """Find each c_k = E[h(η) He_k(z)] / √k! by quadrature. `eta` holds finite η̂, and `variance` v; each is (rows,)."""
     sd = np.sqrt(variance)
     count = len(eta)
     expansion = Expansion(np.empty(count), np.empty(count), np.zeros(count), np.zeros((count, ORDERS - 1), order="F"))
@@ -100,7 +106,7 @@ def expand(curve: Curve, eta: np.ndarray, variance: np.ndarray) -> Expansion:
         for start in range(0, len(members), batch_size):
             rows = members[start : start + batch_size]
             values = curve.mean(eta[rows] + nodes[:, None] * sd[rows])  # (points, rows)
-            c = (polynomials.T * weights) @ values
+            c = (polynomials.T * weights) @ values  # (orders, rows)
             later_terms = values - polynomials @ c
             expansion.mean[rows] = c[0]
             expansion.slope[rows] = c[1] / sd[rows]

@@ -1,8 +1,11 @@
 """`Fit.standardized_ratios`: each provider's predicted events over those expected of an average provider.
 
-With P = Σ a_i h(η_i) over the provider's rows, and E the same sum with the provider's own effects at zero, the target
-is R = P / E. To first order its error is that of (P − R̂E) / Ê, which is one sum of responses. The coefficients are in
-both P and E, and so nearly cancel.
+A provider is a level of a random term, such as a hospital. Row i has a_i cases or trials and the linear predictor η_i,
+and h is the inverse link. The predicted events are P = Σ a_i h(η_i) over the provider's rows. The expected events E are
+the same sum with the provider's own effects at zero.
+
+The target is the ratio r = P / E. To first order its error is that of (P − r̂E) / Ê, which is one sum of responses as
+`sums` defines them. The coefficients α are in both P and E, and so their errors nearly cancel.
 """
 
 from __future__ import annotations
@@ -42,7 +45,7 @@ class _Counts(NamedTuple):
 
 
 def _counts(analysis: Analysis, outcome: Outcome, weights: np.ndarray | None) -> _Counts:
-    """The weights of `glmm` count cases."""
+    """The counts of an outcome that is not normal. A weight of `glmm` multiplies both the cases and the events."""
     y = named_family(analysis).response(outcome, weights)
     repeats = np.ones(len(y)) if y.weights is None else y.weights[:, 0]
     trials = 1.0 if y.trials is None else y.trials[:, 0]
@@ -58,7 +61,7 @@ def _fitted_counts(analysis: Analysis) -> _Counts:
 
 
 def _given_counts(analysis: Analysis, population: Population) -> _Counts:
-    """Rows without an outcome count as one case each, or as their weight."""
+    """The counts of the user's own table. A row without an outcome counts as one case, or as its weight."""
     design = analysis.formula_design()
     variables = design.coding.variables
     left_side = design.coding.formula.outcome
@@ -78,7 +81,7 @@ def _given_counts(analysis: Analysis, population: Population) -> _Counts:
         counts.events[known] = variables.numbers(table[known], left_side)
         return counts
 
-    # Behind the fitted rows, two labels mean what they meant there, even if the new rows have only one of them.
+    # The new outcomes are read after the fitted ones, so that the same label is the event even if they have only one.
     fitted = analysis.evaluated(_PURPOSE)
     stacked = stacked_tables([fitted.table.only(columns), table[known]], keep_index=True)
     all_weights = None if fitted.weights is None else np.append(fitted.weights, weights[known])
@@ -99,6 +102,7 @@ def _overall_rate(analysis: Analysis, fitted: _Counts) -> float:
 
 
 def _providers(analysis: Analysis, population: Population, term_name: str) -> Labels:
+    """Each row's level of the term."""
     design = analysis.formula_design()
     term = analysis.model.term(term_name)
     groupings = {design.coding.parts[number].grouping for number in design.parts_of(term)}
@@ -121,6 +125,11 @@ def _providers(analysis: Analysis, population: Population, term_name: str) -> La
     return providers.used()
 
 
+def _with_every_term(analysis: Analysis) -> Predictand:
+    """A row's mean, with all its random effects."""
+    return Predictand(frozenset(range(len(analysis.model.terms))), observation=False, whole=True)
+
+
 def _without_term(analysis: Analysis, new: NewRows, term_name: str) -> NewRows:
     """The same rows with that term's effects at zero."""
     number = [term.name for term in analysis.model.terms].index(term_name)
@@ -133,11 +142,12 @@ def _without_term(analysis: Analysis, new: NewRows, term_name: str) -> NewRows:
 
 
 def _predicted_and_expected(analysis: Analysis, population: Population, term_name: str, summing: sp.csr_matrix) -> Sums:
-    """Every provider's P, and then every provider's E."""
+    """Every provider's P, and then every provider's E. `summing` holds the a_i, (providers, rows)."""
     terms = analysis.model.terms
-    new = new_rows(analysis, population.table, Predictand(frozenset(range(len(terms))), False, True))
-    (with_provider,) = responses_of(analysis, new, True)
-    (without,) = responses_of(analysis, _without_term(analysis, new, term_name), len(terms) > 1, with_provider.cells)
+    new = new_rows(analysis, population.table, _with_every_term(analysis))
+    (with_provider,) = responses_of(analysis, new, random=True)
+    at_average_provider = _without_term(analysis, new, term_name)
+    (without,) = responses_of(analysis, at_average_provider, random=len(terms) > 1, cells=with_provider.cells)
     nothing = sp.csr_matrix(summing.shape)
     return Sums.of(
         [
@@ -148,16 +158,16 @@ def _predicted_and_expected(analysis: Analysis, population: Population, term_nam
 
 
 def standardized_ratios(analysis: Analysis, term_name: str, data: Any, options: Options) -> pd.DataFrame:
-    analysis.formula_design(_PURPOSE)
-    model = analysis.model
-    term_name = model.term(term_name).name
+    """One row for each provider in `data`, or in the fitted rows if that is None."""
+    analysis.formula_design(_PURPOSE)  # refuses a fit from matrices
+    term_name = analysis.model.term(term_name).name
     if is_ordinal(analysis):
         raise Error(
             f"{_PURPOSE} counts events, which an ordinal outcome does not have. Use average(by='{term_name}'), or fit "
             "whether the outcome is above a category."
         )
     fitted = _fitted_counts(analysis)
-    needed = needs(analysis, Predictand(frozenset(range(len(model.terms))), False, True), ())
+    needed = needs(analysis, _with_every_term(analysis), available=())
     population = Population.of(analysis, _PURPOSE, data, needed)
     refuse_incomplete(_PURPOSE, population.table, needed)
     providers = _providers(analysis, population, term_name)
@@ -176,14 +186,16 @@ def standardized_ratios(analysis: Analysis, term_name: str, data: Any, options: 
             f"ranef('{term_name}'), which gives differences."
         )
     has_ratio = expected > 0
-    inverse = np.divide(1, expected, out=np.zeros(count), where=has_ratio)
-    ratio = np.where(has_ratio, predicted * inverse, np.nan)
-    entries = np.column_stack([inverse, -np.nan_to_num(ratio) * inverse]).ravel()
+    per_expected = np.divide(1, expected, out=np.zeros(count), where=has_ratio)
+    ratio = np.where(has_ratio, predicted * per_expected, np.nan)
+
+    # Each row of the Jacobian has two entries: ∂r/∂P = 1 / E, and ∂r/∂E = −r / E.
+    entries = np.column_stack([per_expected, -np.nan_to_num(ratio) * per_expected]).ravel()
     columns = (np.arange(count)[:, None] + [0, count]).ravel()
     jacobian = sp.csr_matrix((entries, columns, 2 * np.arange(count + 1)), (count, 2 * count))
-    errors = error_table(analysis, sums.combined(jacobian, ratio), True, options, labels)
+    errors = error_table(analysis, sums.combined(jacobian, ratio), random=True, options=options, labels=labels)
     cases = np.bincount(providers.codes, counts.cases)
-    errors = with_bounded_limits(analysis, errors, cases * inverse)
+    errors = with_bounded_limits(analysis, errors, ceiling=cases * per_expected)
 
     observed = np.bincount(providers.codes, counts.events)
     table = pd.DataFrame({"n": _whole(cases), "observed": _whole(observed)}, labels)

@@ -1,4 +1,7 @@
-"""The rows that are summed: their linear predictors, what is not known of those, and their responses."""
+"""The rows that are summed: their linear predictors η, the variances v of those, and their responses h(η).
+
+`expansion` defines these symbols.
+"""
 
 from __future__ import annotations
 
@@ -96,7 +99,11 @@ def cells_of(new: NewRows, random_width: int) -> np.ndarray:
 
 
 def _expanded(analysis: Analysis, question: Question, curve: Curve, eta: np.ndarray, v: np.ndarray) -> Expansion:
-    """Where the exact distribution of η is known, a row takes its mean, its slope and its variance, as in `predict`."""
+    """`expand`, corrected in the rows for which the exact distribution of η is known.
+
+    Such a row takes its mean and its slope from that distribution, as in `predict`. Its higher coefficients are scaled
+    so that their squares add up to the exact var h(η) − slope² v.
+    """
     expansion = expand(curve, eta, v)
     for points in skewed_points(analysis, question, v):
         rows = points.rows
@@ -111,7 +118,11 @@ def _expanded(analysis: Analysis, question: Question, curve: Curve, eta: np.ndar
 
 
 def responses_of(analysis: Analysis, new: NewRows, random: bool, cells: np.ndarray | None = None) -> list[Responses]:
-    """One set; or for an ordinal fit, whose rows are η less the first threshold, one for each threshold."""
+    """The responses of the new rows, in a list of one. `random` says whether their η have any random effects.
+
+    For an ordinal fit the rows are η less the first threshold. The list then has, for each threshold, the probabilities
+    of passing it.
+    """
     estimates = analysis.estimates
     random_width = analysis.model.random_width
     question = best_question(estimates, new, random, observation=False)

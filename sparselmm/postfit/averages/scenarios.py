@@ -77,6 +77,7 @@ def _refuse_slope(analysis: Analysis, needed: Needs, column: str) -> None:
 
 
 def copies_of(analysis: Analysis, table: Table, needed: Needs, settings: pd.DataFrame, slope: str | None) -> Copies:
+    """The slope in a column x is the central difference (f(x + s) − f(x − s)) / 2s of a prediction f."""
     table = _with_settings(table, settings)
     if slope is None:
         return Copies(table, np.ones(len(table)))
@@ -84,12 +85,14 @@ def copies_of(analysis: Analysis, table: Table, needed: Needs, settings: pd.Data
     if not needed.met(table).all():
         return Copies(table, np.ones(len(table)))  # the caller refuses these
     values = analysis.formula_design().coding.variables.numbers(table, name(slope))
-    step = np.full(len(values), _STEP * (values.std() if np.ptp(values) > 0 else abs(values[0]) or 1.0))
+    size_if_constant = abs(values[0]) or 1.0
+    spread = values.std() if np.ptp(values) > 0 else size_if_constant
+    step = np.full(len(values), _STEP * spread)
     if values.min() > 0:
         step = np.minimum(step, _STEP * values)  # the formula may take a logarithm
     above = values + step
     below = values - step
     twice = _taken(table, np.tile(np.arange(len(table)), 2))
-    return Copies(
-        twice.with_numbers(slope, np.append(above, below)), np.append(1 / (above - below), 1 / (below - above))
-    )
+    moved = twice.with_numbers(slope, np.append(above, below))
+    distance = above - below
+    return Copies(moved, np.append(1 / distance, -1 / distance))

@@ -93,7 +93,10 @@ class Sums:
 
 
 class _Curved(Unobserved):
-    """Adds the second and the third part of the error to the `linear` part's own unobserved variance."""
+    """Adds the second and the third part of the error to the `linear` part's own unobserved variance.
+
+    `gradient` computes the second part, (sums, r) for r variance parameters, and `higher` is the third, (sums,).
+    """
 
     def __init__(
         self, theta: np.ndarray, linear: Unobserved, higher: np.ndarray, gradient: Callable[[], np.ndarray]
@@ -112,7 +115,7 @@ class _Curved(Unobserved):
     def at(self, point: Point, rows: Rows) -> Predictor:
         rows, unobserved = self._linear.at(point, rows)
         dense = rows.dense.copy()
-        dense[:, -1] -= self.gradient @ (point.theta - self.theta)
+        dense[:, -1] -= self.gradient @ (point.theta - self.theta)  # this column holds minus a target's constant
         return Predictor(Rows(rows.sparse, dense), unobserved + self._higher)
 
     def along(self, move: Move) -> np.ndarray:
@@ -227,7 +230,9 @@ class Linearisation:
             gradient = np.zeros((len(distinct), len(request.root)))
             if request.root.size:
                 sampling = self.options.sampling
-                parts = MSEComponents(request.centre, distinct, request.root, False, fixed=False, sampling=sampling)
+                parts = MSEComponents(
+                    request.centre, distinct, request.root, joint=False, fixed=False, sampling=sampling
+                )
                 gradient = parts.slopes.T @ np.linalg.pinv(parts.root)
             self._variance_gradients[id(distinct)] = gradient
         return self._variance_gradients[id(distinct)]

@@ -74,7 +74,11 @@ def error_table(analysis: Analysis, sums: Sums, random: bool, options: Options, 
 
 
 def _matching_normal(mean: np.ndarray, variance: np.ndarray, link: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """m and v such that h(η), with η ~ N(m, v), has this mean and this variance; and E h′(η)."""
+    """m and v such that h(η), with η ~ N(m, v), has this mean and this variance; and E h′(η). All are (sums,).
+
+    h is the inverse link. Under the log link h(η) is lognormal, which gives a closed form. Otherwise m takes Newton's
+    steps on the scale of the link, and v is multiplied by the ratio of the wanted spread to the one that was reached.
+    """
     if link == "log":
         v = np.log1p(variance / mean**2)
         return np.log(mean) - v / 2, v, mean
@@ -108,9 +112,12 @@ def _matching_normal(mean: np.ndarray, variance: np.ndarray, link: str) -> tuple
 def with_bounded_limits(analysis: Analysis, table: pd.DataFrame, ceiling: np.ndarray) -> pd.DataFrame:
     """Replace the limits of sums with positive weights. A sum of probabilities lies between 0 and its `ceiling`.
 
-    The sum over its ceiling is taken for h(η) of one normal η, with the same mean and the same conditional variance.
-    The parameters' share of the MSE is added to η's variance by the delta method, and h carries η's limits back. A sum
-    of one row so has the limits that `predict` gives it.
+    The sum divided by its ceiling is treated as the response h(η) of one η ~ N(m, v), with the same mean and the same
+    conditional variance. The parameters' share of the MSE is added to v by the delta method. So the limits are
+
+        ceiling × h(m ± t √(v + (MSE − conditional) / (ceiling × E h′(η))²)),
+
+    where t is the multiplier of the symmetric limits. A sum of one row thus has the limits that `predict` gives it.
     """
     if is_normal(analysis) or "mse" not in table:
         return table
