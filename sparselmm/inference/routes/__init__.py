@@ -1,1 +1,1 @@
-"""Ways to Ψ, its slopes and Λ for the rows of a question. `cheapest.py` picks the cheapest."""
+"""Ways to compute Ψ, its derivatives and Λ. `route.py` defines the words that they share."""

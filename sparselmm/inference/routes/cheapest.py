@@ -35,18 +35,17 @@ def _solves_cost(evaluation: Evaluation, rows: int, directions: int) -> float:
 
 
 def _solved(evaluation: Evaluation, rows: Rows, root: np.ndarray, joint: bool) -> Route:
-    """With all of Λ in closed form, where that is cheaper than a solve for each row and direction."""
+    """The cheapest exact route that takes no differences: `Projected`, or solves with or without Λ in closed form."""
     solves_cost = _solves_cost(evaluation, len(rows), root.shape[1])
     if not joint and solves_cost > _WORTH_PROJECTING and projected_cost(evaluation, rows) < solves_cost:
         return Projected(evaluation, rows, root)
-    closed = closed_form_cost(evaluation, evaluation.engine.cost)
-    whole = None
-    cheaper = 2 * closed < solves_cost and not evaluation.engine.sampled
-    if cheaper and suits_closed_form(evaluation):
-        whole = lambda_in_closed_form(evaluation, root)
+    whole_lambda_cost = 2 * closed_form_cost(evaluation, evaluation.engine.cost)
+    whole_lambda = None
+    if whole_lambda_cost < solves_cost and not evaluation.engine.sampled and suits_closed_form(evaluation):
+        whole_lambda = lambda_in_closed_form(evaluation, root)
     if joint or len(rows) * evaluation.size <= InChunks.ENTRIES:
-        return Solved(evaluation, rows, root, joint, whole)
-    return InChunks(evaluation, rows, root, whole)
+        return Solved(evaluation, rows, root, joint, whole_lambda)
+    return InChunks(evaluation, rows, root, whole_lambda)
 
 
 def _many_rows(estimates: Estimates, evaluation: Evaluation, rows: Rows, root: np.ndarray, sampling: Sampling) -> Route:
@@ -85,9 +84,10 @@ def _iterated(evaluation: Evaluation, rows: Rows, root: np.ndarray, sampling: Sa
     """
     solve = len(rows) <= (sampling.replicates or REPLICATES) and sampling.exact is not False
     if solve or np.diff(rows.sparse.indptr).max() > _LONG_ITERATED_ROW:
-        return _solved(evaluation, rows, root, False)
+        return _solved(evaluation, rows, root, joint=False)
     sampling.refuse_exact(evaluation)
-    return Iterated(needed_probes(evaluation), rows, root, SharedWork(evaluation, False), sampling, np.inf)
+    unshared = SharedWork(evaluation, worthwhile=False)
+    return Iterated(needed_probes(evaluation), rows, root, unshared, sampling, exact_cost=np.inf)
 
 
 def route_for(

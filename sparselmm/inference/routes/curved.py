@@ -1,7 +1,8 @@
 """The derivative of Ψ along a move, for very many rows, where the covariances cannot move in a straight line.
 
-A precision Q(ρ) is sparse only at values of ρ, so the differences are taken in θ. Along a direction d of θ the second
-derivative of Ψ is its derivative along ∂²Σ/∂d², less 2Λ_d (Lemma 4). Summed over the columns of a root of W, that
+A precision matrix with parameters, such as that of a spatial field, is sparse at every θ but not along a straight line
+of the covariances. So the differences are taken in θ. Along a direction d of θ, the second derivative of Ψ is its
+derivative along ∂²Σ/∂d², less twice that direction's share of Λ (Lemma 4). Summed over the columns of a root of W, that
 gives the derivative along Σ W_jk ∂²Σ/∂θ_j∂θ_k, which is the only second-order move that the estimators make.
 """
 
@@ -36,6 +37,7 @@ def along_curves(route: Selected, move: Move) -> np.ndarray | None:
                     return None
 
     def change(direction: np.ndarray) -> np.ndarray:
+        """The change in each row's Ψ after one step in this direction."""
         moved = evaluation.engine.at(Point(theta + _STEP * direction), evaluation.fixed)
         return moved.variances(route.rows) - route.psi
 

@@ -1,5 +1,8 @@
 """Ψ for very many rows of an iterative fit, from simulated errors.
 
+C̃ is the matrix of Henderson's equations as `engine/iterative/scaled_equations.py` scales them, and the sparse columns'
+share of Ψ is S C̃⁻¹S′ for its scaling S.
+
 If b has covariance C̃, the errors e = C̃⁻¹b have C̃⁻¹. The diagonal blocks of C̃ are I, so m = e − b is the mean of a
 level's error given all the others, and only that part need be sampled (García-Cortés and others, 1995):
 
@@ -28,7 +31,8 @@ from .sampled import MSE_BOUND, Moments, Sampled
 REPLICATES = 200
 _SOLVER_BIAS = ROUGH**2  # relative; it is the whole error of an effect that nothing informs
 _SHARE_OF_PSI_ERROR = 0.5  # that Λ's bound may reach: more draws for it would gain nothing
-_MOST_SOLVED = 2000
+_MOST_SOLVED = 2000  # rows
+_PSI_STREAM = 6  # With the user's seed, this keeps the draws for Ψ independent of all others.
 
 
 class Iterated(Sampled):
@@ -44,7 +48,7 @@ class Iterated(Sampled):
         probes = self.probes
         size = evaluation.sparse_size
         rows = sp.csr_matrix(self.rows.sparse @ factor.s)
-        conditioned = np.ones(size)
+        conditioned = np.ones(size)  # 1 where m = e − b, and 0 where m = e
         for term in factor.terms:
             conditioned[dense_rows(term)] = 0
         sums = Moments(0, np.zeros(1), np.zeros(1))
@@ -52,7 +56,8 @@ class Iterated(Sampled):
         identities = [np.eye(term.width) for term in evaluation.covariance]
         for first in range(0, count, LINE):
             stage(f"Prediction errors: draw {first + 1} of {count}")
-            noise = probes.outcomes(probes.signs((self.sampling.seed, 6), range(first, first + LINE)), identities)
+            draws = range(first, first + LINE)
+            noise = probes.outcomes(probes.signs((self.sampling.seed, _PSI_STREAM), draws), identities)
             b = factor.s.T @ probes.sides(noise.residuals)[:size]
             b += factor.w.T @ factor.penalised(noise.effects[:size])
             del noise

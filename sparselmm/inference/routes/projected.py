@@ -1,11 +1,18 @@
 """Ψ, its slopes and Λ from all of M = Z′𝒫Z, where the equations are few and R is a known matrix times σ².
 
-Rescaling Σ changes no estimate, and multiplies Ψ by the same factor. So any move of θ is a rescaling plus a move of G
-alone. For a row ℓ let s be the random effects' part of AΨℓ − ℓ. Along moves of G alone, Lemma 4 gives
+𝒫 is the REML projection, and M is (q, q) for the q random effects. `route.py` defines a row, a move and the slopes.
 
-    ∂(ℓ′Ψℓ)/∂θ_j = s′G_j s,    and    ℓ′Λℓ = s′(Σ W_jk G_j M G_k) s.
+Rescaling Σ changes no estimate, and multiplies Ψ by the same factor. So any move is a rescaling, at the rate Δσ²/σ²,
+plus a move of G alone. Let A = [Z X]′R⁻¹[Z X] and G_j = ∂G/∂θ_j, and for a row ℓ′ let s be the random effects' part of
+AΨℓ − ℓ. Along moves of G alone, the paper's Lemma 4 gives
+
+    ∂(ℓ′Ψℓ)/∂θ_j = s′G_j s,    and    ℓ′Λℓ = s′(Σ_jk W_jk G_j M G_k) s,
+
+where W is the covariance of the estimate of θ after the rescaling has been taken out. The rescaling adds its rate times
+ℓ′Ψℓ to a slope, and nothing to Λ.
 
 A row of random effects needs no solve, since its s is MGℓ − ℓ. Nothing here grows with the number of parameters.
+G and each G_j have the relationships K between levels as a factor, so the code takes Ks once for them all.
 """
 
 from __future__ import annotations
@@ -32,6 +39,7 @@ _OPERATIONS_AN_ENTRY = 300.0  # what BLAS could do in the time of the few passes
 
 
 def _on_random_effects(evaluation: Evaluation, rows: Rows) -> bool:
+    """Whether the rows are plain combinations of the random effects, with no fixed effect and no base subtracted."""
     uses_fixed_effects = rows.dense.any() or rows.sparse.indices.max(initial=0) >= evaluation.covariance.size
     return type(rows) is Rows and not uses_fixed_effects
 
@@ -40,23 +48,25 @@ def projected_cost(evaluation: Evaluation, rows: Rows) -> float:
     """The operations of this route; infinite where it does not apply."""
     weighting = evaluation.weighting
     q = evaluation.covariance.size
-    rescales = evaluation.parameters.scalable or not len(weighting.places)
+    R_is_known = not len(weighting.places)
+    rescales = evaluation.parameters.scalable or R_is_known
     if not (q and weighting.proportional and rescales) or weighting.eliminated or evaluation.engine.sampled:
         return np.inf
-    of_M = closed_form_cost(evaluation, evaluation.engine.cost)
-    if np.isinf(of_M) or not suits_closed_form(evaluation):
+    cost_of_M = closed_form_cost(evaluation, evaluation.engine.cost)
+    if np.isinf(cost_of_M) or not suits_closed_form(evaluation):
         return np.inf
-    is_searched = evaluation.engine.reml or not evaluation.fixed
-    if is_searched and evaluation.has_cheap_expected:  # M is at hand
-        of_M = 0.0
-    of_row = float(q) ** 2
+    # The search has formed M already if it used the expected information with this 𝒫. Under ML, its 𝒫 is Σ⁻¹.
+    search_used_this_projection = evaluation.engine.reml or not evaluation.fixed
+    if search_used_this_projection and evaluation.has_cheap_expected:
+        cost_of_M = 0.0
+    cost_of_row = float(q) ** 2
     if not _on_random_effects(evaluation, rows):
-        of_row += 2 * evaluation.engine.cost.solve
-    return of_M + _OPERATIONS_AN_ENTRY * q**2 + len(rows) * of_row
+        cost_of_row += 2 * evaluation.engine.cost.solve
+    return cost_of_M + _OPERATIONS_AN_ENTRY * q**2 + len(rows) * cost_of_row
 
 
 class Projected(Route):
-    """Diagonals only."""
+    """Takes quadratic forms in each row's s. It gives no covariances between rows."""
 
     def __init__(self, evaluation: Evaluation, rows: Rows, root: np.ndarray) -> None:
         self.evaluation = evaluation
@@ -68,17 +78,18 @@ class Projected(Route):
         self._rescaling = evaluation.parameters.scale_powers * evaluation.point.theta  # the move along which ΔΣ = Σ
 
     def _rescaling_rates(self, moves: np.ndarray) -> np.ndarray:
-        """Δσ²/σ² along each of the moves, which are (r, moves)."""
+        """Δσ²/σ² along each of the moves, which are (r, moves). σ² is the last parameter, unless R is known."""
         if not len(self.evaluation.weighting.places):
             return np.zeros(moves.shape[1])
         return moves[-1] / self._rescaling[-1]
 
     @cached_property
     def _root_of_G_alone(self) -> np.ndarray:
+        """`root`, with the rescaling taken out of each column, (r, directions)."""
         return self.root - np.outer(self._rescaling, self._rescaling_rates(self.root))
 
     def _s(self, rows: Rows) -> np.ndarray:
-        """(random effects, rows)."""
+        """s for each of these rows, (q, rows)."""
         q = self.covariance.size
         L = self.evaluation.columns(rows)
         if self._needs_solves:
@@ -91,7 +102,7 @@ class Projected(Route):
         return multiply(self._M, GL) - L[:q]
 
     def _by_chunks(self, compute: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
-        """A function of s and Ks, whose last axis runs over the rows."""
+        """`compute(s, Ks)` for all the rows, a chunk at a time. The last axis of its result must run over the rows."""
 
         def of_chunk(chunk: slice) -> np.ndarray:
             s = self._s(self.rows[chunk])

@@ -1,6 +1,14 @@
 """The interface of a route, which is one way to compute Ψ, its derivatives and Λ for the rows ℓ′ of L.
 
-All routes give the same quantities, at different costs. `cheapest.py` chooses among them.
+All routes give the same quantities, at different costs. `cheapest.py` chooses among them, and `../mse_components.py`
+defines Ψ, Λ, W, 𝒫, 𝔠 and 𝔣. The routes share these words:
+
+    row         One target ℓ′τ, and not a row of the data.
+    move        A change ΔG and ΔR of the covariances, along a straight line. A change δ of θ gives the move with
+                ΔG = Σ_j δ_j ∂G/∂θ_j, and likewise for R.
+    root        A matrix with root root′ = W, for the r parameters θ. Its columns are the directions.
+    slopes      The derivatives of ℓ′Ψℓ along the moves of those directions. Their sum of squares is the variance of
+                its estimate, which gives Satterthwaite's degrees of freedom.
 """
 
 from __future__ import annotations

@@ -1,10 +1,17 @@
 """Λ and the slopes of Ψ for very many rows, from simulated outcomes. Ψ itself stays as the engine gives it.
 
+`route.py` defines a row, a move and the slopes.
+
 Λ (paper, equation 29) is the mean of Γ (equation 32) over outcomes drawn from the fit. It is a small share of an MSE
 in a large model, so a few draws are enough.
-The slopes serve only the degrees of freedom. By Lemma 4 the slope along a move is 𝔟 ℜ 𝔟′, where 𝔟 turns (u, ε) into
-the prediction's error and ℜ is the change in their covariance V. That is the mean product of the errors that (u, ε)
-and ℜV⁻¹(u, ε) give.
+
+The slopes serve only the degrees of freedom. Let v = (u, e) hold the random effects and the residuals, with covariance
+V = diag(G, R). A row's prediction error is a linear function b′v. By Lemma 4, along a move that changes V by ΔV,
+
+    slope = b′ΔV b = E[(b′v) (b′ΔV V⁻¹v)].
+
+So the slope is the mean product of two prediction errors: that of a draw v, and that of ΔV V⁻¹v. This holds whatever
+covariance V the draws have, if the same V is inverted.
 
 Draws go on until every row is within `MSE_BOUND`. The few rows that would need many more are solved exactly.
 """
@@ -31,6 +38,8 @@ from .shared_work import SharedWork
 from .solved import InChunks
 
 MSE_BOUND = 9e-4  # on the relative Monte Carlo error of every MSE: with W's, it stays under 0.1%
+_LAMBDA_STREAM = 1  # With the user's seed, these keep the draws for Λ and for the slopes independent.
+_SLOPE_STREAM = 2
 _STANDARD_ERRORS = 4.5  # Monte Carlo errors in that bound, which must hold for the worst of very many rows
 _T_SENSITIVITY = 2.4  # the squared 97.5% point of t grows by this share for each unit of 1 / df
 _GROWTH = 4  # the most by which the draws are multiplied before their errors are looked at again
@@ -51,7 +60,7 @@ class Moments:
 
     @classmethod
     def of(cls, values: np.ndarray) -> Moments:
-        """From (..., draws)."""
+        """The moments of `values`, (..., draws), over their last axis."""
         return cls(values.shape[-1], np.einsum("...d->...", values), np.einsum("...d,...d->...", values, values))
 
     @property
@@ -66,31 +75,49 @@ class Moments:
 
 @dataclass(frozen=True)
 class _Estimate:
-    """Values (..., rows), and a bound on each row's error as a share of what is allowed."""
+    """A sampled Λ, or sampled slopes.
+
+    Attributes:
+        values: (rows,) for Λ, and (moves, rows) for the slopes.
+        bounds: (rows,) a bound on each row's Monte Carlo error, over the error that is allowed. Above 1 is too much.
+    """
 
     values: np.ndarray
     bounds: np.ndarray
 
 
 def _ratio(values: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """values / units, with 0 / 0 = 0. Any more than zero is infinitely many units of zero."""
     return np.divide(values, units, out=np.where(values > 0, np.inf, 0.0), where=units > 0)
 
 
 def _drawing_root(term: TermCovariance, moves: list[Move]) -> np.ndarray:
-    """A root of G₀, raised where a move is larger than G₀ itself: ΔG₀G₀⁻¹ would make the draws heavy-tailed."""
+    """A root, (d, d), of the covariance with which the d effects of each level are drawn for the slopes.
+
+    That is the term's G₀, raised where a move is larger than G₀ itself, since ΔG₀G₀⁻¹ would then make the draws
+    heavy-tailed. With the effects in standard units, and a sum over the moves, it is
+
+        G₀ + the positive part of ((Σ ΔG₀²)^½ − G₀).
+    """
     units = np.sqrt(term.term.variances)
     changes = [term.component.change(term.theta, move) / units[:, None] / units for move in moves]
     values, vectors = np.linalg.eigh(sum(change @ change for change in changes))
-    reach = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-    values, vectors = np.linalg.eigh(reach - term.matrix / units[:, None] / units)
-    lift = units[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-    return np.linalg.qr(np.hstack([term.root.factor, lift]).T)[1].T if lift.any() else term.root.factor
+    size_of_moves = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+    values, vectors = np.linalg.eigh(size_of_moves - term.matrix / units[:, None] / units)
+    root_of_excess = units[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    if not root_of_excess.any():
+        return term.root.factor
+    _, upper = np.linalg.qr(np.hstack([term.root.factor, root_of_excess]).T)
+    return upper.T
 
 
 class Sampled(Selected):
-    """Diagonals only. Where `exact_cost` turns out to be the lower, exact work takes over.
+    """Samples each row's Λ and slopes. It gives no covariances between rows.
 
-    That is by differences, unless `by_solves` gives a cheaper route for a root of W.
+    Attributes:
+        probes: Simulates outcomes, and passes them through the equations.
+        exact_cost: The operations of the cheapest exact route, which takes over if the draws turn out to cost more.
+        by_solves: Gives that route, for a root of W. If it is None, that route is the finite differences of `Selected`.
     """
 
     def __init__(
@@ -113,12 +140,14 @@ class Sampled(Selected):
 
     @cached_property
     def _derivatives(self) -> Derivatives:
+        """The exact slopes and second derivative of ℓ′Ψℓ. The latter is −2Λ."""
         if self.by_solves is None:
             return super()._derivatives
         route = self.by_solves(self.moves)
         return Derivatives(route.slopes, -2 * route.lambda_)
 
     def _solved(self, chosen: np.ndarray | slice) -> Route:
+        """The exact route for these rows alone."""
         return InChunks(self.evaluation, self.rows[chosen], self.moves)
 
     def along(self, move: Move) -> np.ndarray:
@@ -139,6 +168,7 @@ class Sampled(Selected):
     ) -> tuple[_Estimate, np.ndarray] | None:
         """The estimate, and the rows that are left to solve exactly; None if the exact route is cheaper after all.
 
+        `work` gives the moments over some draws, and `estimate` turns those of all draws so far into the estimate.
         `sides` is the most right-hand sides that one draw solves at once.
         """
         sums = Moments(0, np.zeros(1), np.zeros(1))
@@ -151,7 +181,8 @@ class Sampled(Selected):
                 for block in self.probes.over_blocks(work, batch, sides):
                     sums.add(block)
             estimated = estimate(sums)
-            # Solving one row costs as much as one draw, so the best number of draws minimises their sum.
+            # A bound falls as 1 / √draws, which gives the draws that each row still needs. Solving one row costs as
+            # much as one draw, so the best number of draws minimises the sum of the draws and the rows left to solve.
             draws_needed = np.sort(sums.count * estimated.bounds[estimated.bounds > 1] ** 2)
             rows_left_to_solve = np.arange(len(draws_needed), -1, -1)
             totals = np.append(sums.count, draws_needed) + rows_left_to_solve
@@ -166,7 +197,10 @@ class Sampled(Selected):
         return estimated, np.flatnonzero(estimated.bounds > 1)
 
     def _of_rows(self, stream: int, draws: range, simulate: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The rows times the vectors that these draws give, (rows, vectors, draws). Single precision is ample."""
+        """ℓ′x for each row ℓ′ and each vector x that `simulate` makes of a draw's noise, (rows, vectors, draws).
+
+        The vectors may be kept for the next question. Single precision is ample for them.
+        """
         seed = (self.sampling.seed, stream)
         key = (seed, draws, self.moves.tobytes())
         vectors = self.shared.kept(key, lambda: simulate(self.probes.signs(seed, draws)).astype(np.float32))
@@ -174,15 +208,16 @@ class Sampled(Selected):
 
     def _gammas(self, draws: range) -> Moments:
         """The moments of each row's Γ (equation 32) over these simulated outcomes."""
-        f = self._of_rows(1, draws, lambda noise: self.probes.sensitivities(noise, self._moves))
+        f = self._of_rows(_LAMBDA_STREAM, draws, lambda noise: self.probes.sensitivities(noise, self._moves))
         return Moments.of(np.einsum("imd,imd->id", f, f))
 
     def _lambda_estimate(self, sums: Moments) -> _Estimate:
+        """Λ is the mean of the simulated Γ. Its bound counts Λ as many times as the estimator adds it."""
         mean = sums.mean
         errors = np.sqrt(sums.mean_variance)
         # A few draws can agree by chance, so no row is taken to vary less than the usual one.
-        usual = np.median(errors[mean > 0] / mean[mean > 0]) if mean.any() else 0.0
-        bounds = self.sampling.lambda_count * _STANDARD_ERRORS * np.maximum(errors, usual * mean)
+        usual_relative_error = np.median(errors[mean > 0] / mean[mean > 0]) if mean.any() else 0.0
+        bounds = self.sampling.lambda_count * _STANDARD_ERRORS * np.maximum(errors, usual_relative_error * mean)
         return _Estimate(mean, _ratio(bounds, self._allowed()))
 
     @cached_property
@@ -203,12 +238,15 @@ class Sampled(Selected):
         return self._lambda_bounds
 
     def _errors(self, noise: np.ndarray) -> np.ndarray:
-        """The prediction errors that (u, ε) gives, and then those that ℜV⁻¹(u, ε) gives for each move."""
+        """The errors τ̃ − τ that the draws v give, and then those that ΔV V⁻¹v gives for each move.
+
+        `noise` has one column for each draw, and the result is (unknowns, (1 + moves) × draws).
+        """
         probes = self.probes
         covariance = self.evaluation.covariance
         roots = [_drawing_root(term, self._moves) for term in covariance]
         outcomes = probes.outcomes(noise, roots)
-        related = np.empty((covariance.size, noise.shape[1]))  # (K ⊗ I) V⁻¹u
+        related = np.empty((covariance.size, noise.shape[1]))  # (K ⊗ I) var(u)⁻¹u, for the relationships K
         for term, root in zip(covariance, roots, strict=True):
             related[term.rows] = mix_effects(np.linalg.pinv(root @ root.T, hermitian=True), outcomes.effects[term.rows])
         effects = [covariance.changed(related, move, self.evaluation.size) for move in self._moves]
@@ -218,27 +256,32 @@ class Sampled(Selected):
         return probes.errors(every)
 
     def _error_products(self, draws: range) -> Moments:
-        errors = self._of_rows(2, draws, self._errors)
+        """The moments of (b′v) (b′ΔV V⁻¹v), (rows, moves), whose mean is the slope."""
+        errors = self._of_rows(_SLOPE_STREAM, draws, self._errors)
         return Moments.of(errors[:, :1] * errors[:, 1:])
 
     def _slope_estimate(self, sums: Moments) -> _Estimate:
-        """1 / df is Σ slopes² / 2Ψ². A sampled slope's square is too large by its variance, so they are shrunk.
+        """The slopes, shrunk so that their sum of squares is unbiased, since 1 / df = Σ slope² / 2Ψ².
 
-        What is held to the bound is one standard error of the square of an interval's length.
+        A sampled slope with mean m and Monte Carlo variance s² has a square that is too large by s², and that has the
+        variance 4m²s² + 2s⁴. An error in 1 / df changes the square of an interval's length by `_T_SENSITIVITY` times
+        as much, in proportion. One standard error of that change is held to the same share as the error of an MSE.
         """
         mean = sums.mean
         variances = sums.mean_variance
         squares = np.einsum("im,im->i", mean, mean)
-        noise = np.einsum("im->i", variances)
-        kept = np.divide(np.maximum(squares - noise, 0), squares, out=np.zeros(len(mean)), where=squares > 0)
-        error = np.sqrt(np.einsum("im,im->i", variances, 4 * kept[:, None] * mean**2 + 2 * variances))
-        bounds = _ratio(_ratio(_T_SENSITIVITY * error / 2, self.psi), self._allowed())
-        return _Estimate((mean * np.sqrt(kept)[:, None]).T, bounds)
+        unbiased_squares = np.maximum(squares - np.einsum("im->i", variances), 0)
+        shrinkage = np.divide(unbiased_squares, squares, out=np.zeros(len(mean)), where=squares > 0)
+        error_of_squares = np.sqrt(np.einsum("im,im->i", variances, 4 * shrinkage[:, None] * mean**2 + 2 * variances))
+        equivalent_mse_error = _ratio(_T_SENSITIVITY * error_of_squares / 2, self.psi)
+        slopes = mean * np.sqrt(shrinkage)[:, None]
+        return _Estimate(slopes.T, _ratio(equivalent_mse_error, self._allowed()))
 
     @cached_property
     def slopes(self) -> np.ndarray:
         drawn = None
-        if self._moves and "_derivatives" not in vars(self):
+        has_exact_slopes = "_derivatives" in vars(self)  # They come with Λ, if that was computed exactly.
+        if self._moves and not has_exact_slopes:
             drawn = self._drawn(self._error_products, self._slope_estimate, 1 + len(self._moves))
         if drawn is None:
             return self._with_scaling(self._derivatives.slope)

@@ -24,7 +24,9 @@ class LevelVariances:
     """As much of a solution as gives the variance of a row within one level, and any dense columns.
 
     Attributes:
-        blocks: Ψ₀ between the effects of each level.
+        blocks: (sparse, sparse) Ψ₀ between the effects of each level. Ψ₀ is Ψ with the dense columns' effects known.
+        border: (sparse, dense) The regression of the dense columns on the sparse ones, Ψ₀ times their cross-products.
+        dense_inverse: (dense, dense) Φ, the dense columns' block of Ψ.
     """
 
     blocks: sp.csr_matrix
@@ -43,7 +45,7 @@ class LevelVariances:
 
 
 class SharedWork:
-    """For one solution. Whether something is kept never changes a result."""
+    """The results that are kept for one solution. Whether something is kept never changes a result."""
 
     def __init__(self, solution: Solution, worthwhile: bool) -> None:
         self._widths = [(len(term.term.levels), term.width) for term in solution.covariance]

@@ -1,4 +1,4 @@
-"""Ψ, its slopes and Λ for a few rows ℓ, exactly, from 1 + r solves each.
+"""Ψ, its slopes and Λ for a few rows ℓ′, exactly, from 1 + r solves each. `route.py` defines these words.
 
 Let U = [Z X] and A = U′R⁻¹U, and let a subscript j mark a derivative in θ_j. With p = Ψℓ (paper, equation 28) and
 s = Ap − ℓ, the vectors of equation 29 and the derivatives of Lemma 4 are
@@ -42,7 +42,10 @@ class _Products:
 
 
 class Solved(Route):
-    """With `joint` each result is a full matrix. `whole_lambda` is all of Λ, if that is at hand."""
+    """Solves for all the rows at once.
+
+    With `joint` each result is a full matrix. `whole_lambda` is all of Λ, (unknowns, unknowns), if that is at hand.
+    """
 
     def __init__(
         self, solution: Solution, rows: Rows, root: np.ndarray, joint: bool, whole_lambda: np.ndarray | None = None
