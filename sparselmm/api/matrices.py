@@ -172,13 +172,19 @@ def _usable_rows(y: Any, X: Any, terms: Mapping[str, Any], weights: Any) -> Matr
         raise Error("There are no usable rows.")
     if np.ptp(outcome[keep]) == 0:
         raise Error("y is constant, so it has no variance.")
+    usable_random = {name: (Z[keep], relationship) for name, (Z, relationship) in random.items()}
+    for name, (Z, _) in usable_random.items():
+        if not Z.count_nonzero():
+            raise NotIdentified(
+                f"Z of '{name}' is zero in all the usable rows, so its variance is not identified. Remove the term."
+            )
 
     index = y.index if isinstance(y, pd.Series | pd.DataFrame) else pd.RangeIndex(rows)
     return Matrices(
         y=outcome[keep],
         fixed=fixed[keep],
         names=_coefficient_names(X, fixed.shape[1]),
-        random={name: (Z[keep], relationship) for name, (Z, relationship) in random.items()},
+        random=usable_random,
         weights=None if weights is None else precision[keep],
         index=index[keep],
         dropped=+dropped,  # without the causes that dropped nothing

@@ -58,3 +58,9 @@ def test_a_term_named_y_does_not_hide_a_missing_outcome():
     y[0] = np.nan
     fit = slm.from_matrices(y, np.ones(12), {"y": np.repeat(np.eye(4), 3, axis=0)})
     assert fit.dropped == {"missing y": 1}
+
+
+def test_a_term_that_only_dropped_rows_have_is_refused():
+    y = np.append([np.nan, np.nan], np.sin(range(20)))
+    with pytest.raises(slm.Error, match="Z of 'g' is zero in all the usable rows"):
+        slm.from_matrices(y, np.ones((22, 1)), {"g": np.eye(22, 2)})
