@@ -1,10 +1,16 @@
 """Inbreeding coefficients, computed for one half-sib family at a time.
 
-An animal's inbreeding coefficient F is half the relationship of its parents. The relationships of sire s are the
-column A e_s = T D T′ e_s, which two sweeps of the pedigree give (Colleau's indirect method). The sweeps visit only
-the ancestors of the sire and of his mates, and serve all his offspring at once.
+The relationship matrix is A = T D T′. T passes genes from parents to offspring (see `ancestry.py`), and the diagonal
+matrix D holds the Mendelian sampling variances. An animal has the share w₁ = 1/2 of its genes from its `sire`, and w₂
+from its `dam`. w₂ is 1/2 too, or 1/4 if that column holds maternal grandsires. Its inbreeding coefficient is
 
-With shares w₁ and w₂ from the two columns of the pedigree, F = 2 w₁ w₂ times the relationship of those two animals.
+    F = 2 w₁ w₂ A[sire, dam],
+
+which for two parents is half their relationship.
+
+The relationships of sire s are the column A e_s = T D T′ e_s, where e_s is a unit vector. Two sweeps of the pedigree
+give it (Colleau's indirect method). They visit only the ancestors of the sire and of his mates, and serve all his
+offspring at once.
 """
 
 from __future__ import annotations

@@ -96,7 +96,7 @@ class PrecisionAt(Relationship):
         return -np.array([self._selected.multiply(slope).sum() for slope in self.slopes])
 
     def changed(self, related: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """The derivative of K s along a direction of ρ, given `related` = K s, (q, columns).
+        """The derivative of K s along a direction of ρ, for any constant s, given `related` = K s, (q, columns).
 
         ΔK s = −K ΔQ K s, where ΔQ = Σ direction[j] Q_j.
         """

@@ -2,6 +2,10 @@
 
 A structure maps its parameters θ to a covariance matrix Σ(θ). The likelihood needs the entries of Σ and their
 derivatives. The search needs starting values, and the constraints (cones) that keep Σ a valid covariance matrix.
+
+Throughout this package Σ is one structure's own matrix, which is a random term's G₀ or a block of R, and not var(y).
+Its rows are *positions*, such as visits, traits or effects, and `size` counts them. θ holds only that structure's r
+parameters. Σ with a subscript is a sum, and δ_ij is 1 if i = j and 0 otherwise.
 """
 
 from __future__ import annotations
@@ -52,7 +56,7 @@ class Cone:
     """The constraint that the matrix M(θ) = constant + Σ_j θ_j slopes[j] is positive semi-definite.
 
     Attributes:
-        constant: (s, s).
+        constant: (s, s), where s is the order of M.
         slopes: ∂M/∂θ_j, (parameters, s, s).
         keep: The share of M's present value that one step must leave. At 0 the boundary itself can be reached.
         grow: The factor by which one step may enlarge M, if that is limited.
@@ -87,8 +91,8 @@ class Cone:
 class Move:
     """A straight-line change in the covariance matrices: Σ_j first[j] ∂/∂θ_j + Σ_jk second[j, k] ∂²/∂θ_j∂θ_k.
 
-    It is a direction in which to change G₀ and R themselves, and not θ. `Move(δ)` adds Σ_j δ_j ∂G₀/∂θ_j to G₀, which
-    is the same as going to θ + δ only if the structure is linear in its parameters.
+    It is a direction in which to change G₀ and R themselves, and not θ. `Move(h)` adds Σ_j h_j ∂G₀/∂θ_j to G₀, which
+    is the same as going to θ + h only if the structure is linear in its parameters.
 
     Attributes:
         first: (r,). The weights of the first derivatives.
@@ -129,7 +133,7 @@ class Structure(ABC):
         coordinates: (size,) places in the schedule of visits; or (size, dimensions) points, if `spatial`.
         cells: (axes, size). Each position's place along each axis of a grid; only a product has several.
         names, kinds: Of the parameters.
-        invariant: Whether any change of basis keeps the structure.
+        invariant: Whether BΣB′ has the same structure for every invertible B, as only `us` does.
         linear: Whether the matrix is linear in the parameters.
         independent: Whether the matrix is diagonal, so that a position may recur within a subject.
         heterogeneous: Whether each position has a variance of its own.

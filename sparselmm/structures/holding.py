@@ -1,7 +1,7 @@
 """What is left of a structure's parameter space when some parameters are held at given values.
 
 The search needs three things from it: a valid point that has the held values, the directions in which that point may
-still move, and the constraints on those directions.
+still move, and the constraints on those directions. `base.py` defines θ, which has r parameters, and the cones.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""Covariances from a few common factors (Smith, Cullis and Thompson, 2001)."""
+"""Covariances from a few common factors (Smith, Cullis and Thompson, 2001).
+
+Σ = LL′ + diag(ψ). L, (size, rank), holds the loadings of each position on each factor. ψ, (size,), holds the specific
+variances, which are zero under `rr`. θ is the free loadings, followed under `fa` by ψ. `base.py` defines the other
+symbols, and says what each method must give.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +14,8 @@ import numpy as np
 from ..errors import Error, NotIdentified
 from .base import Cone, FactorModel, Kind, Pairs, Structure, indicators
 
-# At the start, each factor and each specific variance has at least this share of a variance. Zero loadings never move.
+# At the start, each factor and each specific variance has at least this share of a variance. A factor whose loadings
+# were all zero would have a score of zero, and the search would never move it.
 _SMALLEST_SHARE = 0.05
 _FACTORING_ROUNDS = 25  # Principal-axis factoring only has to give a start, so it need not converge.
 
@@ -46,7 +52,7 @@ class ReducedRank(Structure):
         return loadings
 
     def specific(self, theta: np.ndarray) -> np.ndarray:
-        """(size,). The variance of each position that the factors leave."""
+        """ψ, (size,): the variance of each position that the factors leave."""
         return np.zeros(self.size)
 
     def lost_factors(self, zero: np.ndarray) -> np.ndarray:
@@ -72,18 +78,19 @@ class ReducedRank(Structure):
         return delta_ia * L_k[:, j] + delta_ja * L_k[:, i]
 
     def curvature(self, theta: np.ndarray, weights: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        """With the weights summed into a matrix W, ∂² tr(W′Σ)/∂L[a, k]∂L[b, l] = δ_kl (W + W′)[a, b]."""
-        W = np.zeros((self.size, self.size))
+        """With the weights summed into a matrix M, ∂² tr(M′Σ)/∂L[a, k]∂L[b, l] = δ_kl (M + M′)[a, b]."""
+        M = np.zeros((self.size, self.size))
         i, j = np.broadcast_arrays(i, j)
-        np.add.at(W, (i.ravel(), j.ravel()), weights.ravel())
+        np.add.at(M, (i.ravel(), j.ravel()), weights.ravel())
         delta_kl = self.factors[:, None] == self.factors
-        among_loadings = (W + W.T)[np.ix_(self.rows, self.rows)] * delta_kl
+        among_loadings = (M + M.T)[np.ix_(self.rows, self.rows)] * delta_kl
         return np.pad(among_loadings, (0, len(theta) - len(self.rows)))
 
     def cones(self, keep: float) -> list[Cone]:
         return []
 
     def start(self, variances: np.ndarray, correlation: float, neighbours: Pairs | None = None) -> np.ndarray:
+        """The start near a matrix whose correlations fall from 1 towards a shared one as the lag grows."""
         shared = max(correlation, 0.3)
         lags = np.abs(np.subtract(*self.grid))
         # Falling correlations give the later factors distinct directions.
@@ -107,7 +114,7 @@ class ReducedRank(Structure):
 
 
 class FactorAnalytic(ReducedRank):
-    """`fa`: LL' + diag(ψ), with a specific variance ψ for each position; SAS's and ASReml's FA."""
+    """`fa`: Σ = LL′ + diag(ψ), with a specific variance ψ for each position; SAS's and ASReml's FA."""
 
     singular = False
 
@@ -118,7 +125,8 @@ class FactorAnalytic(ReducedRank):
 
     def count(self) -> int:
         entries = self.size * (self.size + 1) // 2
-        highest = int(self.size + 0.5 - np.sqrt(2 * self.size + 0.25))  # Ledermann's bound
+        # Ledermann's bound is the highest rank at which the parameters do not outnumber those entries.
+        highest = int(self.size + 0.5 - np.sqrt(2 * self.size + 0.25))
         if self.rank > highest:
             advice = f"Use rank={highest} or less, or us." if highest else "Use us."
             raise NotIdentified(
@@ -180,7 +188,7 @@ def _loading_count(size: int, rank: int) -> int:
 
 
 def _principal_axes(matrix: np.ndarray, rank: int, floor: float) -> np.ndarray:
-    """The leading eigenvectors, each times the root of its eigenvalue, which is raised to `floor`."""
+    """(size, rank). The leading eigenvectors, each times √max(λ, floor) for its eigenvalue λ."""
     values, vectors = np.linalg.eigh(matrix)
     axes = vectors * np.sqrt(np.maximum(values, floor))
     largest_first = axes[:, ::-1]

@@ -1,4 +1,8 @@
-"""Kronecker products of structures: a field's rows by its columns, or traits by visits."""
+"""Kronecker products of structures: a field's rows by its columns, or traits by visits.
+
+The positions are the *cells* of a grid. Each *axis* of the grid is one variable, and has a structure of its own, which
+is called a *factor* of the product. `base.py` defines Σ and θ, and says what each method must give.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,8 @@ class UnitScale(Structure):
     """A structure whose first position has variance 1. That fixes its first parameter, which is left out.
 
     Attributes:
-        offset, mapping: The whole structure's parameters are `offset + mapping @ theta`.
+        whole: The same structure with a free scale, and so with one parameter more.
+        offset, mapping: The parameters of `whole` are `offset + mapping @ theta`.
     """
 
     def __init__(self, whole: Structure) -> None:
@@ -27,7 +32,8 @@ class UnitScale(Structure):
         self.sparse_inverse = whole.sparse_inverse
         super().__init__(whole.labels, whole.coordinates)
 
-        # Σ[0, 0] = θ₀ + Σ_k c_k θ_k, where each c_k is 0 or 1. So Σ[0, 0] = 1 gives θ₀ = 1 − Σ_k c_k θ_k.
+        # The first variance is θ₀ + c′θ, where θ₀ is the parameter that is left out. Setting it to 1 gives
+        # θ₀ = 1 − c′θ. c is 1 for the covariance of `cs`, and 0 for every other parameter.
         first_position = np.zeros(1, int)
         any_theta = whole.start(np.ones(self.size), 0.3)
         c = np.round(whole.first(any_theta, first_position, first_position)[1:, 0])
@@ -75,17 +81,20 @@ class UnitScale(Structure):
 class Product(Structure):
     """`kron`: the covariance of two cells of a grid is the product of one covariance along each axis.
 
+    With two axes, whose structures give the matrices A and B, Σ[i, j] = A[a_i, a_j] B[b_i, b_j]. Here a_i and b_i are
+    the places of cell i along the two axes.
+
     Only one factor can carry the scale: the first with a variance for each position, or else the first. The others
     have variance 1 at their first position, as in SAS's UN@AR(1) and UN@UN.
 
     Attributes:
         factors: One structure for each axis.
         carrier: The number of the factor that carries the scale.
-        spans: Each factor's parameters.
+        spans: The slice of θ that belongs to each factor.
     """
 
     def __init__(self, labels: Sequence[str], axes: Mapping[str, Structure], cells: np.ndarray) -> None:
-        """`axes` maps each variable to its structure."""
+        """`axes` maps each variable to its structure. `cells`, (axes, size), has each cell's place along each axis."""
         parts = list(axes.values())
         self.carrier = next((k for k, part in enumerate(parts) if part.heterogeneous), 0)
         self.factors = [part if k == self.carrier else UnitScale(part) for k, part in enumerate(parts)]
@@ -174,7 +183,11 @@ class Product(Structure):
 
 
 class FieldScale(Structure):
-    """The variance of a random field, followed by the parameters of its correlation, which its relationship applies."""
+    """The structure of a random field, which has one effect for each cell and the covariance σ² K(ρ).
+
+    θ is σ² followed by ρ, but the matrix is only G₀ = σ², of size 1. The term's relationship, a `GridPrecision`, makes
+    K from ρ. So ρ has names, constraints and starting values here, but no derivatives, and `read` cannot find it.
+    """
 
     def __init__(self, effect: str, factors: Mapping[str, Structure]) -> None:
         """`factors` maps each variable to the correlation along it."""

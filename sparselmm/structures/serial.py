@@ -1,4 +1,7 @@
-"""Correlations between ordered visits. Lags count positions, not rows."""
+"""Correlations between visits, in structures of the form Σ[i, j] = σ_i σ_j C[i, j] that `scaled.py` defines.
+
+A lag counts the steps between two visits in the schedule, whichever of them a subject has rows for.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Correlations that fall with the Euclidean distance between numeric coordinates."""
+"""Correlations that fall with the Euclidean distance between numeric coordinates.
+
+Σ[i, j] = σ² exp(−(distance / range)^power), and θ = (σ², range). The `rho` of `Scaled` holds only the range.
+"""
 
 from __future__ import annotations
 

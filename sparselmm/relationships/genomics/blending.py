@@ -1,4 +1,7 @@
-"""The genotyped animals' block of H: G, blended with A₂₂ and tuned to it."""
+"""The genotyped animals' block of H: G, blended with A₂₂ and tuned to it. `single_step.py` defines the symbols.
+
+G = Z Z′ / (2 Σ p (1 − p)) is the genomic relationship matrix, for the allele frequencies p.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +25,7 @@ _ROWS_PER_TILE = 256
 
 
 class Blend(NamedTuple):
-    """The weights in G* = markers × Z Z′ + pedigree × A₂₂ + constant × 11′. None of them is negative."""
+    """The weights a, b and c, in that order, of G* = a Z Z′ + b A₂₂ + c 11′. None of them is negative."""
 
     markers: float
     pedigree: float
@@ -42,7 +45,7 @@ class Correction(NamedTuple):
 
 
 class BlendedG:
-    """G* = α + β ((1 − blend) G + blend A₂₂), for n animals. Only `root` and `correction` form a dense matrix.
+    """G* = shift + scale ((1 − blend) G + blend A₂₂), (n, n). Only `root` and `correction` form a dense matrix.
 
     Attributes:
         markers: Z, in the order of the pedigree.
@@ -58,12 +61,12 @@ class BlendedG:
 
     @cached_property
     def mixture(self) -> Blend:
-        """The weights of G*. Without tuning, α = 0 and β = 1.
+        """The weights of G*. Without tuning, shift = 0 and scale = 1.
 
         Tuning gives G* the mean diagonal entry and the mean entry of A₂₂ (Christensen and others, 2012). Write e(M)
         for the first of these means minus the second, and note that the mean entry of G is zero. Then
 
-            β = e(A₂₂) / ((1 − blend) e(G) + blend e(A₂₂)),    α = mean(A₂₂) (1 − β blend).
+            scale = e(A₂₂) / ((1 − blend) e(G) + blend e(A₂₂)),    shift = mean(A₂₂) (1 − scale blend).
         """
         blend = self.blend
         G_scale = 1 / self.markers.heterozygosity  # G = G_scale Z Z′
@@ -74,9 +77,9 @@ class BlendedG:
         mean_diagonal_A22 = float(self.ancestors.exact_diagonal()[self.positions].mean())
         excess_A22 = mean_diagonal_A22 - mean_A22
         excess_G = float(self.markers.squares().mean()) * G_scale
-        beta = excess_A22 / ((1 - blend) * excess_G + blend * excess_A22)
-        alpha = max(mean_A22 * (1 - beta * blend), 0.0)
-        return Blend(markers=beta * (1 - blend) * G_scale, pedigree=beta * blend, constant=alpha)
+        scale = excess_A22 / ((1 - blend) * excess_G + blend * excess_A22)
+        shift = max(mean_A22 * (1 - scale * blend), 0.0)
+        return Blend(markers=scale * (1 - blend) * G_scale, pedigree=scale * blend, constant=shift)
 
     def pedigree_times(self, values: np.ndarray) -> np.ndarray:
         """A₂₂ @ values."""
@@ -100,7 +103,7 @@ class BlendedG:
         return self.ancestors.block(self.positions, self.positions)
 
     def _root(self, A22: np.ndarray) -> np.ndarray:
-        """Form G* over Z Z′, and its Cholesky factor over that."""
+        """The Cholesky factor of G*. One array holds first Z Z′, then G*, and then the factor."""
         mixture = self.mixture
         G_star = self.markers.cross_products()
         for rows in slices(len(G_star), _ROWS_PER_TILE):

@@ -1,6 +1,11 @@
-"""Products with the genotyped block of H⁻¹, G*⁻¹ − A₂₂⁻¹, without forming G (Mäntysaari and others, 2017).
+"""Products with the genotyped block of H⁻¹, G*⁻¹ − A₂₂⁻¹, without forming G* (Mäntysaari and others, 2017).
 
-G* = b A₂₂ + M M′, where M = [√a Z, √c 1] holds the scaled markers and a constant. By Woodbury's identity,
+`single_step.py` defines H. There are n genotyped animals and m markers. Z, (n, m), holds their centred genotypes, and
+A₂₂ is their block of the pedigree's relationship matrix A. Their blended genomic relationships are
+
+    G* = a Z Z′ + b A₂₂ + c 11′ = b A₂₂ + M M′,    M = [√a Z, √c 1], (n, m + 1),
+
+where the weights a, b and c are a `Blend`, and b > 0. By Woodbury's identity, with a Cholesky factor L,
 
     G*⁻¹ = A₂₂⁻¹ / b − T′T,    T = L⁻¹ M′A₂₂⁻¹ / b,    L L′ = I + M′A₂₂⁻¹M / b,
 
@@ -25,7 +30,7 @@ _MARKERS_A_PRODUCT = 512
 
 
 def through_markers(blended: BlendedG, pedigree_logdet: float) -> BlockOperator:
-    """The block as an operator, given log|A|. It holds T, (m + 1, n), for m markers and n genotyped animals.
+    """The block as an operator, given log|A|. It holds T, (m + 1, n).
 
     Its diagonal is approximate, because that of A₂₂⁻¹ is (see `Ungenotyped.rough_diagonal`).
     """
@@ -38,7 +43,7 @@ def through_markers(blended: BlendedG, pedigree_logdet: float) -> BlockOperator:
     claim(8.0 * (n + m) * (m + 2 * _MARKERS_A_PRODUCT), f"The markers of {n:,} genotyped animals")
     pedigree = Ungenotyped(blended.ancestors.inverse(), blended.positions)
 
-    # T starts as M′A₂₂⁻¹ / b.
+    # T starts as M′A₂₂⁻¹ / b. `solve_genotyped` multiplies by A₂₂⁻¹.
     T = np.empty((m + 1, n))
     for tile in slices(m, _MARKERS_AT_ONCE):
         stage(f"Markers through the pedigree: {tile.start / m:.0%}")
