@@ -118,3 +118,16 @@ def test_saved_imputations_answer_alike(data, tmp_path):
 def test_bad_analyses(imputed, options, message):
     with pytest.raises(slm.Error, match=message):
         imputed.differences(**options)
+
+
+@pytest.mark.parametrize("covariates", [["stress"], ["I(2 * stress)"]])
+def test_a_covariate_that_changes_over_time_is_read_at_each_visit(imputed, covariates):
+    every_visit = imputed.completed()
+    every_visit["y"] = every_visit["y"].mask(every_visit.pop("imputed"))
+    every_visit["stress"] = np.random.default_rng(0).normal(size=len(every_visit))
+    with_stress = impute(every_visit)
+    expected = []
+    for _, rows in with_stress.completed().groupby("visit", observed=True):
+        X = np.column_stack([np.ones(len(rows)), rows["stress"], rows["arm"] == "test"])
+        expected.append(np.linalg.lstsq(X, rows["y"], rcond=None)[0][-1])
+    assert_allclose(with_stress.differences(covariates=covariates)["estimate"], expected)

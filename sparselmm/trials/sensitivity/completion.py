@@ -1,4 +1,9 @@
-"""Completes a trial's outcomes, and analyses them. This is the work behind the public class `Imputations`."""
+"""Completes a trial's outcomes, and analyses them. This is the work behind the public class `Imputations`.
+
+An array of shape (missing,) has one entry for each missing outcome, subject by subject. A *delta* is a number that is
+added to a subject's imputed outcomes after an event or dropout. The *members* of an analysis are the subjects in it,
+as a mask (subjects,).
+"""
 
 from __future__ import annotations
 
@@ -19,10 +24,10 @@ from ...labels.matching import Matching, as_series
 from ...labels.values import as_numbers
 from ...runtime.limits import claim
 from ..schedule import value_codes
-from .adjustment import ancova_at
+from .adjustment import ancovas
 from .jackknife import refits
 from .markov_chain import DRAWS, random_imputations
-from .pooling import CompletedVisit, by_jackknife, by_rubin
+from .pooling import Ancova, CompletedVisit, by_jackknife, by_rubin
 from .strategies import Imputer
 from .trial import Trial, filled
 
@@ -130,11 +135,17 @@ class Completion:
         shifted = trial.missing & trial.events.after
         return np.where(shifted, deltas[:, None], 0.0)
 
-    def analysis(self, choices: Choices, visit: int, means: bool, members: np.ndarray | None = None) -> VisitAnalysis:
-        """One visit's analysis of the `members`, or of everyone. It gives the arms' `means`, or their differences."""
+    def analyses(
+        self, choices: Choices, visits: Sequence[int], means: bool, members: np.ndarray | None = None
+    ) -> list[VisitAnalysis]:
+        """Each visit's analysis of the `members`, or of everyone. It gives the arms' `means`, or their differences."""
         if members is None:
             members = np.ones(len(self.trial.outcomes), bool)
-        ancova = ancova_at(self.trial, choices.covariates, visit, members, means)
+        by_visit = zip(visits, ancovas(self.trial, choices.covariates, visits, members, means), strict=True)
+        return [self._analysis_at(choices, visit, ancova) for visit, ancova in by_visit]
+
+    def _analysis_at(self, choices: Choices, visit: int, ancova: Ancova) -> VisitAnalysis:
+        members = ancova.members
         subject_of_missing, visit_of_missing = np.nonzero(self.trial.missing)
         at_visit = (visit_of_missing == visit) & members[subject_of_missing]
         imputed = subject_of_missing[at_visit]
@@ -168,7 +179,7 @@ class Completion:
         """A row for each visit and arm."""
         trial = self.trial
         visits = trial.schedule.visit.levels
-        analyses = [self.analysis(choices, visit, means, members) for visit in range(len(visits))]
+        analyses = self.analyses(choices, range(len(visits)), means, members)
         table = pd.concat([pd.DataFrame(analyse(deltas)) for analyse in analyses], ignore_index=True)
         arms = trial.arms.labels.levels
         if not means:
@@ -189,8 +200,9 @@ class Completion:
             table = pd.concat(parts, ignore_index=True)
             table.insert(0, by, subgroups.levels.repeat(len(parts[0])), allow_duplicates=True)
 
+        label_count = 2 if by is None else 3
+        results = table.iloc[:, label_count:]  # A column of labels may have the name of a result.
         # The relative Monte Carlo error of a variance is twice that of its standard error.
-        results = table.iloc[:, 2 + (by is not None) :]
         table.attrs["sampling_error"] = float((2 * results.get("se_error", 0) / results["se"]).max())
         table.attrs["inference"] = choices.inference
         table.attrs["delta"] = "by subject"
@@ -251,4 +263,4 @@ class Completion:
 def _matched(deltas: pd.Series, labels: pd.Index, noun: str, advice: str = "") -> np.ndarray:
     """A delta for each label. One that is not named has zero."""
     places = Matching("delta=", noun, may_lack=True, advice=advice).places(deltas.index, labels)
-    return np.append(as_numbers(deltas, "delta"), 0.0)[places]
+    return np.append(as_numbers(deltas, "delta"), 0.0)[places]  # Place -1 reads the appended zero.

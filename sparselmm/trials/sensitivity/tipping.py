@@ -38,7 +38,7 @@ class DeltaScan:
         self.row = 0 if arm is None else level_of(arm, compared, "Among the arms that are not the reference,")
         self.arm = arms.others[self.row]
         self.visit = level_of(visit, self.trial.schedule.visit.levels, "The visit")
-        self.analyse = completion.analysis(choices, self.visit, means=False)
+        (self.analyse,) = completion.analyses(choices, [self.visit], means=False)
 
         # The estimate is linear in delta, so two points give its slope.
         at_zero = self.at(0)
