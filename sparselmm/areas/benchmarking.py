@@ -15,8 +15,8 @@ from .targets import Areas
 def benchmark_shifts(areas: Areas, estimates: np.ndarray, sums: AreaSums, targets: np.ndarray) -> np.ndarray:
     """What to add to each estimate so that the `sums` meet their `targets`: (areas,).
 
-    Within a sum every shift is the same share of the estimate's size, which for positive estimates is the ratio
-    adjustment. An area that is known exactly, or has no weight, stays.
+    Within a sum with the weights w and the target t, an estimate m moves by |m| (t − Σ wm) / Σ w|m|. For positive
+    estimates that is the ratio adjustment. An area that is known exactly, or has no weight, counts as |m| = 0.
     """
     if not np.isfinite(targets).all():
         raise Error("benchmark= must be a finite number, or a mapping from each group of by= to one.")
@@ -27,13 +27,13 @@ def benchmark_shifts(areas: Areas, estimates: np.ndarray, sums: AreaSums, target
             f"The area {listed(areas.labels[lost])} has no estimate, so the benchmark cannot be shared out. Give it a "
             "weight of zero, and a benchmark that leaves it out."
         )
-    sizes = np.where(counted & (areas.share > 0), np.abs(estimates), 0)
-    room = sums.weights @ sizes
+    magnitudes = np.where(counted & (areas.share > 0), np.abs(estimates), 0)
+    room = sums.weights @ magnitudes
     if not room.all():
         raise Error(f"No estimate of {listed(sums.index[room == 0])} can move to meet its benchmark: all are exact.")
     shortfalls = targets - sums.weights @ estimates
     membership = (sums.weights > 0).T  # (areas, sums)
-    shifts = sizes * (membership @ (shortfalls / room))
+    shifts = magnitudes * (membership @ (shortfalls / room))
     if not areas.transform:
         return shifts
     moved = estimates + shifts

@@ -50,7 +50,8 @@ def _sampling_variances(analysis: Analysis) -> np.ndarray:
 def _direct_variances(fit: AreaEstimates, direct: np.ndarray) -> np.ndarray:
     """(areas,) The direct estimates' sampling variances: those that are known, or else (1 − n/N) s² / n.
 
-    The latter is NaN where the direct estimate is not the plain mean of the fitted outcomes.
+    There n of an area's N units are sampled, and their outcomes have the variance s². It is NaN where the direct
+    estimate is not the plain mean of the fitted outcomes.
     """
     analysis = fit._analysis
     model = analysis.model

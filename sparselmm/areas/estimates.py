@@ -75,7 +75,7 @@ class _OnModelScale:
 
 
 class _BackTransformed(_OnModelScale):
-    """Tables of h(η), where η is an area's mean on the model's scale.
+    """Tables of h(η), where η is an area's mean on the model's scale, and h leads back to the users' units.
 
     The estimate is the mean of h over N(η̂, g₁), where g₁ is the MSE were all parameters known: the empirical best
     predictor (Slud and Maiti, 2006). Its MSE is the mean squared distance from h over N(η̂, MSE of η̂).
@@ -101,6 +101,7 @@ class _BackTransformed(_OnModelScale):
         return normal_mean(self.scale.back, eta, g1)
 
     def _mse(self, eta: np.ndarray, mse: np.ndarray) -> np.ndarray:
+        """(areas,) The MSE in the users' units, from η̂ and its MSE."""
         estimates = self.estimates()
         return normal_mean(lambda value: (self.scale.back(value) - estimates) ** 2, eta, mse)
 

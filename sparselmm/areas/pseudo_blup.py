@@ -1,11 +1,14 @@
 """You and Rao's (2002) predictor from a weighted sample, in the nested-error model, and its error at known θ.
 
-With weights w that sum to 1 in each area for the means x̄, ȳ and for δ = Σw², and γ = σ²ᵤ / (σ²ᵤ + δσ²):
+A unit's outcome is y = x′α + u + e. Its area's effect u has the variance σ²ᵤ, and e has σ². Let w be the survey
+weights, and w̃ the same scaled to sum to 1 in each area. Then an area has
 
-    α solves Σ z (y − x′α) = 0, where z = w (x − γx̄) with the weights as given;
-    an area's effect is γ (ȳ − x̄′α).
+    x̄ = Σ w̃x,    ȳ = Σ w̃y,    δ = Σ w̃²,    γ = σ²ᵤ / (σ²ᵤ + δσ²),    û = γ (ȳ − x̄′α̂).
 
-Everything is in the engine's units and columns.
+α̂ solves Σ z (y − x′α̂) = 0 over all units, where z = w (x − γx̄).
+
+A target is ℓ′α + m′u + a constant, and an argument `rows` has (m′, ℓ′, −constant) for each. Errors are variances
+(targets,), or if `joint` a covariance (targets, targets). Everything is in the engine's units and columns.
 """
 
 from __future__ import annotations
@@ -47,21 +50,21 @@ class PseudoBlup:
 
     Attributes:
         x, y, weights: (N, p), (N,) and (N,), of the sample.
-        count: The number of sampled areas.
+        area_count: The number of sampled areas.
         area: (N,) Each unit's area.
-        averaging: (areas, N) The weights that sum to 1.
-        x_means, y_means, delta: (areas, p), (areas,) and (areas,).
+        averaging: (areas, N) w̃, with a row for each area.
+        x_means, y_means, delta: x̄ (areas, p), ȳ (areas,) and δ (areas,).
     """
 
     def __init__(self, model: Model, weights: np.ndarray) -> None:
         rows = model.held_rows("Survey weights")
         claim(48.0 * len(rows) * len(model.names), "Survey weights", "Use fewer fixed effects.")
-        self.count = model.random_width
+        self.area_count = model.random_width
         self.x = self._fixed(rows)
         self.y = rows.dense[:, -1]
         self.weights = weights / weights.mean()
         self.area = model.memberships[0]
-        self._summing = summing_matrix(self.area, self.count)
+        self._summing = summing_matrix(self.area, self.area_count)
         area_totals = self._summing @ weights
         self.averaging = self._summing @ sp.diags(weights / area_totals[self.area])
         self.x_means = self.averaging @ self.x
@@ -69,19 +72,20 @@ class PseudoBlup:
         self.delta = self.averaging.power(2) @ np.ones(len(rows))
 
     def _fixed(self, rows: Rows) -> np.ndarray:
-        return np.hstack([rows.sparse[:, self.count :].toarray(), rows.dense[:, :-1]])
+        """(rows, p) The columns of the fixed effects: x for the sample, or ℓ for targets."""
+        return np.hstack([rows.sparse[:, self.area_count :].toarray(), rows.dense[:, :-1]])
 
     def _gamma(self, theta: np.ndarray) -> np.ndarray:
         return theta[0] / (theta[0] + theta[1] * self.delta)
 
     def _gains(self, gamma: np.ndarray) -> np.ndarray:
-        """(N, p), with α = gains′ y. An aliased column is zero, and gets no gain."""
+        """(N, p) z (x′z)⁻¹, so that α̂ = gains′ y. An aliased column is zero, and gets no gain."""
         z = self.weights[:, None] * (self.x - (gamma[:, None] * self.x_means)[self.area])
         is_aliased = ~self.x.any(0)
         return z @ np.linalg.inv(self.x.T @ z + np.diag(is_aliased.astype(float)))
 
     def estimate(self, theta: np.ndarray, rows: Rows) -> np.ndarray:
-        """(targets,) The rows' last column is the outcome's, which holds minus each target's constant."""
+        """(targets,) ℓ′α̂ + m′û + the constant."""
         gamma = self._gamma(theta)
         alpha = self.y @ self._gains(gamma)
         area_effects = gamma * (self.y_means - self.x_means @ alpha)
@@ -94,21 +98,21 @@ class PseudoBlup:
 
     def _over_areas(self, rows: Rows, variances: np.ndarray, joint: bool) -> np.ndarray:
         """The targets' covariance from independent errors in the areas' effects, which have these variances."""
-        loadings = rows.sparse[:, : self.count]
+        loadings = rows.sparse[:, : self.area_count]
         if joint:
             return (loadings @ sp.diags(variances) @ loadings.T).toarray()
         return loadings.power(2) @ variances
 
     def errors(self, theta: np.ndarray, rows: Rows, joint: bool) -> PseudoErrors:
-        """The error of l′α + m′u is d′(α̂ − α) + m′(ũ − u), where d = l − Σ m γ x̄, and ũ is û at the true α.
+        """The error of ℓ′α + m′u is d′(α̂ − α) + m′(ũ − u), where d = ℓ − Σ m γ x̄, and ũ is û at the true α.
 
-        So g₁ = Σ m² (1 − γ) σ²ᵤ and g₂ = d′Φd, where Φ is the covariance of α̂.
+        So g₁ = Σ m² (1 − γ) σ²ᵤ and g₂ = d′Φd, where Φ is the covariance of α̂. The sums are over the areas.
         """
         area_variance, unit_variance = theta
         gamma = self._gamma(theta)[:, None]
         gains = self._gains(gamma[:, 0])  # (N, p)
         area_gains = self._summing @ gains  # (areas, p)
-        m = rows.sparse[:, : self.count]
+        m = rows.sparse[:, : self.area_count]
         d = self._fixed(rows) - m @ (gamma * self.x_means)
         Phi = unit_variance * gains.T @ gains + area_variance * area_gains.T @ area_gains
         # (areas, p) The covariance of ũ − u with α̂.
@@ -119,7 +123,10 @@ class PseudoBlup:
         return PseudoErrors(g1, g2, covariance + covariance.T)
 
     def g3(self, theta: np.ndarray, rows: Rows, root: np.ndarray, joint: bool) -> np.ndarray:
-        """var(γ̂) times the variance of ȳ − x̄′α, which is δ² h / (σ²ᵤ + δσ²)³ with h = var(σ² σ̂²ᵤ − σ²ᵤ σ̂²)."""
+        """What estimating θ adds: g₃ = Σ m² var(γ̂) var(ȳ − x̄′α) = Σ m² δ² h / (σ²ᵤ + δσ²)³.
+
+        Here h = var(σ² σ̂²ᵤ − σ²ᵤ σ̂²), which comes from a `root` of W, (2, directions).
+        """
         area_variance, unit_variance = theta
         variance_of_mean = area_variance + unit_variance * self.delta
         h = np.sum((np.array([unit_variance, -area_variance]) @ root) ** 2)

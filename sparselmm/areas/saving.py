@@ -39,8 +39,9 @@ def write_areas(writer: Writer, areas: Areas) -> Entry:
 def read_areas(reader: Reader, entry: Entry, analysis: Analysis) -> Analysis:
     """The analysis with the saved areas."""
     model = analysis.model
-    for key in entry.keys() - {"labels", "design", *_VECTORS, *_OPTIONAL}:
-        raise not_understood(key)
+    unknown_keys = entry.keys() - {"labels", "design", *_VECTORS, *_OPTIONAL}
+    if unknown_keys:
+        raise not_understood(min(unknown_keys))
     labels = reader.labels(entry["labels"])
     fields: Entry = {field: reader.array(entry[key], "f", len(labels)) for key, field in _VECTORS.items()}
     if "direct_variance" in entry:

@@ -15,7 +15,7 @@ from .pseudo_blup import PseudoBlup, products
 def _variance(request: Request) -> np.ndarray:
     """The MSEs of You and Rao's predictor, or their whole matrix.
 
-    With c twice the covariance of the errors behind g₁ and g₂, and b the bias of θ̂:
+    `pseudo_blup` defines g₁, g₂ and g₃. With c twice the covariance of the errors behind g₁ and g₂, and b θ̂'s bias:
 
         "gls"          g₁ + g₂ + c, which is exact at known θ;
         "mar"          g₁ + g₂ + c + Γ + g₃, less the slope of g₁ + g₂ + c along b if the likelihood is adjusted;
@@ -50,7 +50,8 @@ def _variance(request: Request) -> np.ndarray:
 
     bias = first_order_bias(centre, W_root)
     slopes = survey.errors_along(theta, rows, bias.first, joint)
-    mse = mse - sum(slopes) if estimator == "mar" else mse - slopes.g1
+    slope_along_bias = sum(slopes) if estimator == "mar" else slopes.g1
+    mse = mse - slope_along_bias
     if unobserved:
         mse = mse - unobserved.along(bias)
     return mse

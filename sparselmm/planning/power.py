@@ -70,8 +70,8 @@ def _hypothesis(study: Study, L: Any) -> Hypothesis:
     fitted = study.fitted
     names = fitted.model.names
     weights, _ = read_contrasts(fitted, L)
-    thresholds = len(study.psi) + 1 if is_ordinal(fitted) else 0
-    if weights[:, len(names) :].nnz or weights[:, :thresholds].nnz:
+    threshold_count = len(study.psi) + 1 if is_ordinal(fitted) else 0
+    if weights[:, len(names) :].nnz or weights[:, :threshold_count].nnz:
         raise Error("power() tests fixed effects. This contrast has a random effect or a threshold.")
     hypothesis = [dict(zip(names[row.indices], row.data, strict=True)) for row in weights]
     refuse_groups(fitted, names[np.unique(weights.indices)])

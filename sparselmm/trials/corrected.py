@@ -1,7 +1,8 @@
 """The estimator `mar-corrected`, which is Φ*ss of Tang (2025).
 
-`mar` ignores the biases b₁ and b₂ of Φ̂, which come from the bias of the estimated covariance matrix Σ̂. An unstructured
-MMRM with monotone dropout is a sequence of separate regressions (equation 22), and there they have a closed form.
+Φ is the block of Ψ for the fixed effects, and Σ here is one subject's covariance over the visits. `mar` ignores the
+biases b₁ and b₂ of Φ̂, which come from the bias of Σ̂. An unstructured MMRM with monotone dropout is a sequence of
+separate regressions (equation 22), and there they have a closed form.
 """
 
 from __future__ import annotations

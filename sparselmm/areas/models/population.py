@@ -115,7 +115,8 @@ class Population:
     ) -> tuple[sp.csr_matrix, np.ndarray]:
         """The population's means of the sample's fixed columns X, (areas, p), and which areas lack one.
 
-        A column named like a coefficient is its mean. Only what is constant within areas is computed from others.
+        If the population's table has a column with a coefficient's name, that is its mean. Otherwise the term must be
+        constant within areas, and is computed from the table's other columns.
         """
         coding = analysis.formula_design().coding
         frame = self.frame

@@ -100,6 +100,7 @@ def fit_nested_error(
 
 
 def _random_columns(formula: Formula) -> list[str]:
+    """The columns that the random terms use, such as the year. They may tell an area's rows apart."""
     terms = [term for spec in formula.random for term in (spec.grouping, *spec.coded_effects)]
     return column_names_in(*(variable for term in terms for variable in term))
 
@@ -107,6 +108,7 @@ def _random_columns(formula: Formula) -> list[str]:
 def _with_sampling_errors(
     recipe: Recipe, table: Table, survey: Survey, direct: DirectEstimates
 ) -> tuple[Recipe, Table]:
+    """The recipe and table with the sampling errors as known residuals: a whole covariance, or else weights 1 / v."""
     if direct.covariance is not None:
         return replace(recipe, sampling_covariance=direct.covariance), table
     column = survey.sampling_variance if survey.transform is None else f"variance of the {survey.transform}"

@@ -4,8 +4,9 @@ Each visit's outcome is regressed on the covariates and the earlier outcomes, am
 
     y_ij = x_i′ α_j + Σ_{k<j} β_jk y_ik + e_ij,  where the innovation e_ij is N(0, σ_j²).
 
-The restricted likelihood of the unstructured model splits into these regressions, so nothing is iterated. Every array
-may have leading axes, for many trials at once.
+Here i is a subject, j and k are visits, and β is the strictly lower triangular matrix of the slopes β_jk. The
+restricted likelihood of the unstructured model splits into these regressions, so nothing is iterated. Every array may
+have leading axes, for many trials at once.
 """
 
 from __future__ import annotations
@@ -19,8 +20,8 @@ import numpy as np
 class Regression:
     """One visit's regression. X and Y are the covariates and earlier outcomes of the subjects who have the visit."""
 
-    coefficients: np.ndarray  # α_j, of the covariates
-    slopes: np.ndarray  # β_j, of the earlier outcomes
+    coefficients: np.ndarray  # (columns,) α_j, of the covariates
+    slopes: np.ndarray  # (earlier visits,) β_j, of the earlier outcomes
     sum_of_squares: np.ndarray  # of the residuals
     df: np.ndarray  # subjects less covariates: REML's divisor, which does not count the slopes
     covariate_inverse: np.ndarray  # (X'X)⁻¹
@@ -29,7 +30,7 @@ class Regression:
 
     @property
     def unbiased_variance(self) -> np.ndarray:
-        """The least-squares estimate of σ_j², which is also its posterior mean under the prior σ_j⁻⁴."""
+        """The least-squares estimate of σ_j², which is also its posterior mean under the prior density σ_j⁻⁴."""
         return self.sum_of_squares / (self.df - self.slopes.shape[-1])
 
 
@@ -85,7 +86,7 @@ def imputation_variance(fit: SequentialFit, column: int) -> tuple[np.ndarray, np
     X = fit.covariates
     first_visit = fit.regressions[0]  # Every subject has this visit, so its X is the whole of X.
     XtX_inv = first_visit.covariate_inverse
-    weights = X @ XtX_inv  # of each subject in each least-squares coefficient
+    weights = X @ XtX_inv  # (subjects, columns) of each subject in each least-squares coefficient
     Y_hat = _expected_outcomes(fit)
     on_estimate, on_residuals = _innovation_moments(fit, Y_hat, weights, column)
 
@@ -102,12 +103,12 @@ def imputation_variance(fit: SequentialFit, column: int) -> tuple[np.ndarray, np
 def _innovation_moments(
     fit: SequentialFit, Y_hat: np.ndarray, weights: np.ndarray, column: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each visit k, a_k = E (w′u_k)² and b_k = E ‖(I − H) u_k‖², where w is that column of `weights`.
+    """For each visit k, a_k = E (w′ε_k)² and b_k = E ‖(I − H) ε_k‖², where w is that column of `weights`.
 
-    An imputed outcome departs from its mean by what it inherits from earlier imputed visits, and by an innovation u_k:
+    The imputed outcomes of visit j depart from their means by Σ_k M_jk ε_k. The imputed innovation ε_k, (subjects,), is
     fresh noise plus the error of the drawn coefficients. It is zero for those who have the visit. Innovations of
-    different visits are uncorrelated, so their second moments add up. a_k is the effect on the estimate's variance,
-    and b_k that on the residual sum of squares.
+    different visits are uncorrelated, so their second moments add up. The results are `on_estimate`, whose a_k adds to
+    the estimate's variance, and `on_residuals`, whose b_k adds to the residual sum of squares. Both are (visits,).
     """
     X = fit.covariates
     on_estimate = np.zeros(fit.carry.shape[:-1])
@@ -120,8 +121,9 @@ def _innovation_moments(
         leverage_of_absent = (absent * weights * X).sum(axis=(-2, -1))
         b = absent.sum(axis=(-2, -1)) - leverage_of_absent
 
-        # The error of the drawn coefficients has two independent parts. Each multiplies some columns Z, and has a
-        # covariance V. It adds w′Z V Z′w to a, and tr(V Z′(I − H) Z) to b.
+        # The error of the drawn coefficients has two independent parts: one for the covariates, and one for the earlier
+        # outcomes less their regression on the covariates. Each multiplies some columns Z, and has a covariance V.
+        # It adds w′Z V Z′w to a, and tr(V Z′(I − H) Z) to b.
         adjusted_history = Y_hat[..., :visit] - X @ regression.history_coefficients
         parts = [(absent * X, regression.covariate_inverse), (absent * adjusted_history, regression.history_inverse)]
         for Z, V in parts:
@@ -130,7 +132,8 @@ def _innovation_moments(
             a += (Ztw * _matvec(V, Ztw)).sum(axis=-1)
             b += _trace_of_product(V, _transposed(Z) @ (Z - X @ Z_on_X))
 
-        # The error of the slopes also multiplies the innovations of earlier visits.
+        # The error of the slopes also multiplies the innovations of earlier visits. With V the slopes' covariance and
+        # m_l the column of M for an earlier visit l, a and b gain m_l′V m_l times a_l and b_l.
         M_earlier = fit.carry[..., :visit, :visit]
         gain = (M_earlier * (regression.history_inverse @ M_earlier)).sum(axis=-2)
         a = a + (gain * on_estimate[..., :visit]).sum(axis=-1)

@@ -1,8 +1,8 @@
 """Seeded random imputations, from a Markov chain on the imputation model's posterior. The chain starts at the fit.
 
-The coefficients have a flat prior, so given θ they are N(α̂(θ), Φ(θ)). An unstructured covariance of J visits is drawn
-by data augmentation (Schafer 1997). It has rbmi's weak prior: inverse Wishart on J + 2 degrees of freedom, with its
-estimate as the mean. Any other structure takes a Metropolis step on the restricted likelihood.
+The coefficients have a flat prior, so given θ they are N(α̂(θ), Φ(θ)), with Φ = (X′Σ⁻¹X)⁻¹. An unstructured covariance
+of J visits is drawn by data augmentation (Schafer 1997). It has rbmi's weak prior: inverse Wishart on J + 2 degrees of
+freedom, with its estimate as the mean. Any other structure takes a Metropolis step on the restricted likelihood.
 """
 
 from __future__ import annotations

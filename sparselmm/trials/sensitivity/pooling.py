@@ -1,6 +1,7 @@
 """The analysis of covariance at one visit, and its error from many versions of the imputed outcomes.
 
-Least squares is linear in the outcomes, so no version is fitted afresh: its changes are projected.
+Least squares is linear in the outcomes, so no version is fitted afresh: its changes are projected. The trial has
+n subjects, the design X has q columns, and c means or differences are estimated.
 """
 
 from __future__ import annotations
