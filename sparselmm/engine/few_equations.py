@@ -1,7 +1,8 @@
 """Closed forms for equations so few that all of Ψ can be held. Their cost does not grow with the parameters.
 
 With A = U′R⁻¹U and H = I − ΨA, one has 𝒫U = R⁻¹UH and M = U′𝒫U = AH. Every trace over the N rows is then one over
-the equations. Subscripts mark G_j = ∂G/∂θ_j, A_j = U′R⁻¹R_jR⁻¹U and A_jk = U′R⁻¹R_jR⁻¹R_kR⁻¹U.
+the equations. Subscripts mark G_j = ∂G/∂θ_j, A_j = U′R⁻¹R_jR⁻¹U and A_jk = U′R⁻¹R_jR⁻¹R_kR⁻¹U. `solution.py` defines U,
+𝒫 and `size`, and q is the number of random effects.
 """
 
 from __future__ import annotations
@@ -34,7 +35,7 @@ def closed_form_cost(solution: Solution, cost: Cost) -> float:
 
 
 def suits_closed_form(solution: Solution) -> bool:
-    """Whether G is linear in K, and no effect is so well determined that M is lost in rounding."""
+    """Whether no K has parameters, R takes straight moves, and no effect is so well known that rounding spoils M."""
     if solution.factor is None:
         return False
     if any(term.varying for term in solution.covariance) or not solution.weighting.straight_moves:
@@ -140,7 +141,7 @@ def _add_proportional(information: np.ndarray, solution: Solution, traces: np.nd
 
 
 def between_moves(covariance: RandomCovariance, M: np.ndarray, W: np.ndarray) -> np.ndarray:
-    """Σ W_jk G_j M G_k without the K at either end, (random effects, random effects)."""
+    """Σ W_jk G_j M G_k without the K at either end, (q, q). So I ⊗ ∂G₀/∂θ_j stands for G_j."""
     middle = np.empty(M.shape)
     for left, right in itertools.product(covariance, repeat=2):
         W_block = W[left.component.span, right.component.span]

@@ -1,8 +1,12 @@
 """Derivatives along straight moves of the covariance matrices, by differences that keep those matrices valid.
 
-A `Move` changes G₀ and R along a straight line: a direction δ of θ gives Σ + t Σ_j δ_j ∂Σ/∂θ_j, and not Σ(θ + tδ). The
-two differ where a structure is not linear, and the formulas for the information and for Λ need the straight line. An
-array `moves` holds directions δ, one a column.
+G₀ is the covariance of one level's effects in a random term. A `Move` changes each G₀ and R along a straight line: a
+direction δ of θ gives Σ + t Σ_j δ_j ∂Σ/∂θ_j, and not Σ(θ + tδ). The two differ where a structure is not linear, and the
+formulas for the information and for Λ need the straight line. An array `moves`, (r, k), holds k directions δ.
+
+Near the boundary, a move can give G₀ a negative eigenvalue. A *lift* is a small matrix that is added to G₀ at every
+point of a difference, to prevent that. A `Function` gives a vector at each `Point`, and `centre` is its value at the
+evaluation's own point.
 
 Steps are in standard errors, so that no choice of units affects them.
 """
@@ -28,11 +32,11 @@ Function = Callable[[Point], np.ndarray]
 _MOST_RESIDUAL_CHANGE = 0.03  # of R itself, in one step: R⁻¹ is far from linear beyond that
 _NEGLIGIBLE_LIFT = 1e-3  # of the step: the error of not extrapolating is then below that of the differences
 _LARGE = 2000  # equations: from here on evaluations cost enough to save, and every standard error is small
-_WELL_CONDITIONED = 1e4  # `cancellation`: twelve digits are left, enough for a tiny step
+_WELL_CONDITIONED = 1e4  # of `Solution.cancellation`: twelve digits are left, enough for a tiny step
 _SIMPLEX_STEP = 2e-3  # its error is this share of a third derivative; rounding's is 1e-13 over its square
 _SIDE_BY_SIDE_BYTES = 4e8  # of the factors that are held at once
 _WITH_THEIR_VALUES = 4  # times as many bytes may be taken by the evaluations that hold those factors
-_CORNERS_AT_ONCE = 4  # each gives an array as long as the question
+_CORNERS_AT_ONCE = 4  # each holds a whole value of the function, which may be long
 _IN_SPAN = 1e-10  # relative: what rounding leaves of a vector that lies in a span
 
 
@@ -44,14 +48,24 @@ class Derivatives(NamedTuple):
 
 
 class Directions(NamedTuple):
-    """A root of W: the columns `moves`, and apart from them `scaling`, which only rescales Σ, if W allows that."""
+    """A root of W, so that W = moves moves′ + scaling scaling′.
+
+    Attributes:
+        moves: (r, k).
+        scaling: (r,). A direction that only rescales Σ. It is None if W's span has none.
+    """
 
     moves: np.ndarray
     scaling: np.ndarray | None
 
 
 class _Lift(NamedTuple):
-    """What each G₀ needs added to stay positive semi-definite under some moves, and its size beside theirs."""
+    """What each G₀ needs added to stay positive semi-definite under some moves.
+
+    Attributes:
+        matrices: One for each random term, of G₀'s shape.
+        size: The greatest ratio of a negative eigenvalue, in absolute value, to the largest entry of its ΔG₀.
+    """
 
     matrices: list[np.ndarray]
     size: float
@@ -113,7 +127,7 @@ def usual_step(evaluation: Evaluation) -> float:
 def slope_and_curvature(
     function: Function, centre: np.ndarray, evaluation: Evaluation, move: Move, step: float
 ) -> Derivatives:
-    """Central differences of `function`, whose value at the evaluation's point is `centre`.
+    """The first and the second derivative of `function` along a move, by central differences.
 
     Near the boundary one side would be indefinite. The differences are then taken at two points lifted just inside,
     and extrapolated back, which keeps their error of second order.
@@ -178,7 +192,10 @@ def slopes_and_curvature(
     """The slope along each column of `moves`, and the sum of the curvatures along them.
 
     The corners of a regular simplex sum to zero and have equal second moments in every direction. So in a large model
-    k + 1 evaluations give all of that, where central differences take 2k.
+    k + 1 evaluations give all of that, where central differences take 2k. If the corners c, each (k,), have
+    Σ cc′ = h²I, then
+
+        slopes = Σ c (f(c) − f(0)) / h²,    curvature = 2 Σ (f(c) − f(0)) / h².
     """
     slopes = np.zeros((moves.shape[1], len(centre)))
     curvature = np.zeros(len(centre))

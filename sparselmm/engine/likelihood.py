@@ -3,6 +3,9 @@
     ML:    −2 log L = N log 2π + log|Σ| + y′𝒫y
     REML:  −2 log L = (N − p) log 2π + log|Σ| + log|X′Σ⁻¹X| + y′𝒫y
 
+There are N rows and p fixed effects, and 𝒫 is the projection of `solution.py`. Where R = σ²R₀ with R₀ known, a `gram`
+holds the cross-products U′R₀⁻¹U of U = [Z X y].
+
 `interface.py` documents the members that define a likelihood. The other members here choose an engine, or give the
 same design other data.
 """

@@ -11,6 +11,7 @@ from .equations.sparse import SparseEquations
 from .parameters import Parameters
 from .probes import block_memory
 
+# Each count is of numbers of 8 bytes: for an entry of the equations' matrix C, for an effect, or for a row.
 _VALUES_AN_ENTRY = 8  # its place in the factor, and A, C, C⁻¹ and Ψ₀ at two points
 _VECTORS_A_PARAMETER = 6  # the working variates and their solves, and the sensitivities at two points
 _VECTORS = 24  # the factor's layout, the estimates, and a table of every effect

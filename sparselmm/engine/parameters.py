@@ -1,4 +1,7 @@
-"""The vector θ of covariance parameters: its layout, start, constraints, and its meaning in the users' units."""
+"""The vector θ of covariance parameters: its layout, start, constraints, and its meaning in the users' units.
+
+θ has r entries. A random term has the covariance K ⊗ G₀, where K relates its levels and G₀ the d effects of one level.
+"""
 
 from __future__ import annotations
 
@@ -77,7 +80,7 @@ class Component:
 
 @dataclass(frozen=True)
 class Root:
-    """L with G₀ = L Lᵀ, and its inverse.
+    """L with G₀ = LL′, and its inverse.
 
     A zero eigenvalue is raised to 1e-40. That changes no digit of any result, but the tiny columns of L keep their
     own relative accuracy through the factorisation, and so carry the score that says whether to leave the boundary.
@@ -98,8 +101,10 @@ class Parameters:
     """The layout of θ. The random terms' parameters come first, in order; then the residual's, unless it is known.
 
     Attributes:
+        adjusted: Whether the likelihood has Li and Lahiri's adjustment, which keeps the variance above zero.
         components: Those with parameters. `random` has one for each term, and `residual` one for each group.
         size: r, the length of θ. Held parameters keep their places in it.
+        residual_span: Where the residual's parameters stand in θ.
         scale_powers: (r,). Multiplying Σ by c multiplies each parameter by c to this power.
         positive: (r,). Which parameters are variances, relative ones included, or ranges.
         variances, correlations, loadings: (r,). Which parameters are of those kinds.
@@ -254,8 +259,8 @@ class Parameters:
     def to_user(self) -> np.ndarray:
         """The linear map from θ to the parameters that users see, (r, r).
 
-        It undoes the scaling of the outcome. It also undoes the change of basis T of a term's effects, under which the
-        users' matrix is T G₀ T′.
+        It undoes the scaling of the outcome. It also undoes the change of basis B of a term's effects, under which the
+        users' matrix is B G₀ B′.
         """
         matrix = np.eye(self.size)
         for component, term in zip(self.random, self.model.terms, strict=True):

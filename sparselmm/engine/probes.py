@@ -3,6 +3,9 @@
 If y* has covariance Σ, its average information has the expected information as its mean, and its Γ has Λ. Only second
 moments matter, so y* is made from random signs, which vary less than normal draws (Hutchinson, 1990). Summing over
 every unit vector in place of the signs gives the same terms exactly.
+
+A *probe*, or draw, is one such y*. A `stream` holds the integers that seed a set of draws. U, τ̃, Ψ and 𝒫 are as in
+`solution.py`, and the working variates t and the sensitivities 𝔣 as in `score.py`.
 """
 
 from __future__ import annotations

@@ -1,7 +1,8 @@
 """G = diag(K ⊗ G₀) at one point: products with it and with its derivatives G_j = ∂G/∂θ_j.
 
-Vectors are columns over the equations' unknowns. A term's rows run level by level, and within a level by effect.
-Every derivative is applied to `related` = (K ⊗ I) s, so that one product with K serves all the parameters.
+In each term, K relates the levels and G₀ the d effects of one level. Vectors are columns over the equations' unknowns.
+A term's rows run level by level, and within a level by effect. To multiply vectors s by a derivative, pass
+`related` = (K ⊗ I) s, so that one product with K serves all the parameters.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ from ..runtime.lazy import cached_property
 from ..structures.base import Move
 from .parameters import Component, Parameters, Point, Root
 
-_MANY_ROWS = 500
+_MANY_ROWS = 500  # from which one product with long rows beats very many tiny ones
 
 
 def mix_effects(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -26,7 +27,7 @@ def mix_effects(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     count = vectors.shape[1]
     if width == 1:
         return matrix[0, 0] * vectors
-    if width * count <= 32 and len(vectors) > _MANY_ROWS:  # one product with long rows beats very many tiny ones
+    if width * count <= 32 and len(vectors) > _MANY_ROWS:
         mixed = vectors.reshape(-1, width * count) @ np.kron(matrix.T, np.eye(count))
     else:
         mixed = matrix @ vectors.reshape(-1, width, count)
@@ -124,7 +125,7 @@ class TermCovariance:
         return np.tensordot(self.tangents, squares, 2)
 
     def contracted(self, matrix: np.ndarray, of_rho: Sequence[float]) -> np.ndarray:
-        """Σ_ab matrix[a, b] ∂G₀[a, b]/∂θ_j for each parameter of G₀, followed by `of_rho` for the parameters of K."""
+        """Σ_ab matrix[a, b] ∂G₀[a, b]/∂θ_j for each of the term's parameters, with `of_rho` added to those of K."""
         by_parameter = self.tangents.reshape(len(self.tangents), -1) @ matrix.ravel()
         by_parameter[len(by_parameter) - len(of_rho) :] += of_rho
         return by_parameter

@@ -1,4 +1,4 @@
-"""Whether second-order terms are sampled, and with which probes."""
+"""Whether the expected information and Λ, the second-order terms, are sampled, and with which probes (`probes.py`)."""
 
 from __future__ import annotations
 

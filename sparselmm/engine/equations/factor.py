@@ -1,7 +1,8 @@
 """What the engine asks of any way to solve Henderson's equations for the sparse columns.
 
 A term has q levels with d effects each, and covariance K ⊗ G₀. Write G₀ = LL′, and T = diag(I ⊗ L, I), with a block for
-each term and a last one for the sparse fixed columns. With A = U′R⁻¹U on the sparse columns, the equations' matrix is
+each term and a last one for the sparse fixed columns. With A = U′R⁻¹U on the sparse columns of U = [Z X], the
+equations' matrix is
 
     C = T′AT + diag(K⁻¹ ⊗ I, 0).
 
@@ -65,7 +66,10 @@ class Factor(Protocol):
         """Ψ₀ times the right-hand sides, which are (sparse columns, sides)."""
 
     def traces(self) -> list[np.ndarray]:
-        """For each term, M[a, b] = tr(K Z_a′𝒫₀Z_b), (d, d). Z_a is effect a's columns, and 𝒫₀ omits the dense ones."""
+        """For each term, M[a, b] = tr(K Z_a′𝒫₀Z_b), (d, d).
+
+        Z_a holds the columns of the term's effect a, and 𝒫₀ = R⁻¹ − R⁻¹UΨ₀U′R⁻¹, with U's sparse columns alone.
+        """
 
     def penalty_trace(self, number: int, change: sp.csr_matrix) -> float:
         """tr(C⁻¹ (change ⊗ I)) on the columns of that term, for a change of its K⁻¹."""

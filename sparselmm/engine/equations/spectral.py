@@ -1,17 +1,19 @@
 """The equations after one eigendecomposition, for one dense K with one effect a level, and R known up to its scale.
 
-Let g be the term's variance, and 1/s the residual variance. The term's block of A is diagonal, and is written s·a.
-Number the n levels with records 1, and the levels without records 2. Then decompose
+As in `factor.py`, A = U′R⁻¹U on the sparse columns of U = [Z X], and Ψ₀ is the error covariance of their estimates.
 
-    a^½ K₁₁ a^½ = U D U′
+Let the term's covariance be gK, and the residual variance 1/s. The term's block of A is diagonal, and is written s·a.
+The subscript 1 marks the n levels that have records, and 2 those that have none. Then decompose
 
-(Patterson and Thompson, 1971; Kang and others, 2008). Write W = a^(−½) U, E = K₂₁ a^½ U, and w = 1 / (1 + g s D).
-If the term were alone in the equations, its error covariance would be
+    a^½ K₁₁ a^½ = Q D Q′
 
-    Ψ₁₁ = g W wD W′,    Ψ₂₁ = g E w W′,    Ψ₂₂ = g K₂₂ − g²s E w E′.
+(Patterson and Thompson, 1971; Kang and others, 2008). Write V = a^(−½) Q, E = K₂₁ a^½ Q, and w = (I + g s D)⁻¹.
+D and w are diagonal, and are held as vectors. If the term were alone in the equations, Ψ₀ would have the blocks
+
+    Ψ₁₁ = g V wD V′,    Ψ₂₁ = g E w V′,    Ψ₂₂ = g K₂₂ − g²s E w E′.
 
 Nothing is divided by D or by g, so K may be singular and g may be zero. Any other sparse columns, which must be few,
-are eliminated afterwards as a dense matrix. They have the subscript o, and A₁ₒ enters through H = W′A₁ₒ / s. Once the
+are eliminated afterwards as a dense matrix. They have the subscript o, and A₁ₒ enters through H = V′A₁ₒ / s. Once the
 term is eliminated, their block of A is
 
     Aₒₒ − Aₒ₁Ψ₁₁A₁ₒ = (Aₒₒ − s H′H) + s H′wH.
@@ -105,7 +107,7 @@ class _Rotation:
 
     Attributes:
         D: (n,).
-        W: (n, n).
+        V: (n, n).
         E: (levels without records, n).
         K22: K on the levels without records.
         H: (n, others).
@@ -127,22 +129,22 @@ class _Rotation:
         weighted_K = K[np.ix_(recorded_levels, recorded_levels)]
         weighted_K *= root_a
         weighted_K *= root_a[:, None]
-        eigenvalues, U = eigh(weighted_K)
+        eigenvalues, Q = eigh(weighted_K)
         self.D = np.maximum(eigenvalues, 0)
-        self.E = multiply(K[np.ix_(unrecorded_levels, recorded_levels)] * root_a, U)
-        self.W = np.divide(U, root_a[:, None], out=weighted_K)
+        self.E = multiply(K[np.ix_(unrecorded_levels, recorded_levels)] * root_a, Q)
+        self.V = np.divide(Q, root_a[:, None], out=weighted_K)
         self.K22 = K[np.ix_(unrecorded_levels, unrecorded_levels)]
 
-        UH = sp.diags(1 / root_a) @ products[equations.recorded][:, others]  # a^(−½) A₁ₒ / s, which is sparse
-        self.H = np.ascontiguousarray((UH.T @ U).T)
-        self.within = (products[others][:, others] - UH.T @ UH).toarray()
+        QH = sp.diags(1 / root_a) @ products[equations.recorded][:, others]  # a^(−½) A₁ₒ / s, which is sparse
+        self.H = np.ascontiguousarray((QH.T @ Q).T)
+        self.within = (products[others][:, others] - QH.T @ QH).toarray()
 
 
 class _RotatedRows(NamedTuple):
     """Rows ℓ = (ℓ₁, ℓ₂, ℓₒ), in the coordinates in which Ψ₀ is simple.
 
     Attributes:
-        p: ℓ₁W.
+        p: ℓ₁V.
         q: ℓ₂E, or None if ℓ₂ is zero.
         reduced: ℓₒ − (ℓ₁Ψ₁₁ + ℓ₂Ψ₂₁) A₁ₒ, which is what the rows leave on the other columns.
     """
@@ -158,7 +160,7 @@ class _SpectralFactor:
     Attributes:
         s, g, w: As in the module's description.
         schur: The other columns' block of A, once the dense term is eliminated.
-        T, C_inv, Psi: T, C⁻¹ and Ψ₀ of `factor.py` on the other columns, as dense matrices.
+        T, C_inv, Psi: T, C⁻¹ and Ψ₀ of `factor.py` on the other columns, as dense matrices. The last is Ψₒₒ.
         spans: Each other term's place among the other columns, by the term's number.
     """
 
@@ -196,11 +198,11 @@ class _SpectralFactor:
         self.Psi = T @ (T @ self.C_inv).T
 
     def solve(self, sides: np.ndarray) -> np.ndarray:
-        """x = Ψ₀b. With p = W′b₁ and q = E′b₂, the other columns are solved first and then substituted:
+        """x = Ψ₀b. With p = V′b₁ and q = E′b₂, the other columns are solved first and then substituted:
 
         xₒ = Ψₒₒ (bₒ − s H′ gw (Dp + q)),
         p̃ = p − s H xₒ,
-        x₁ = W gw (Dp̃ + q),
+        x₁ = V gw (Dp̃ + q),
         x₂ = E gw (p̃ − g s q) + g K₂₂ b₂.
         """
         equations = self.equations
@@ -210,7 +212,7 @@ class _SpectralFactor:
         gw = g * self.w[:, None]
         D = rotation.D[:, None]
         b2 = sides[equations.unrecorded]
-        p = multiply(rotation.W.T, sides[equations.recorded])
+        p = multiply(rotation.V.T, sides[equations.recorded])
         q = multiply(rotation.E.T, b2)
 
         reduced_sides = sides[equations.others] - multiply(rotation.H.T, gw * (D * p + q), scale=s)
@@ -219,7 +221,7 @@ class _SpectralFactor:
 
         x = np.empty(sides.shape)
         x[equations.others] = x_others
-        x[equations.recorded] = multiply(rotation.W, gw * (D * p + q))
+        x[equations.recorded] = multiply(rotation.V, gw * (D * p + q))
         gKb = multiply(rotation.K22, b2, scale=g)
         x[equations.unrecorded] = multiply(rotation.E, gw * (p - g * s * q), add_to=gKb)
         return x
@@ -227,8 +229,8 @@ class _SpectralFactor:
     def traces(self) -> list[np.ndarray]:
         """For each term, M[a, b] = tr(K Z_a′𝒫₀Z_b), (d, d).
 
-        The dense term has Σ s w D − tr(Ψₒₒ H′ s²w²D H). For another term, ML is the sum over its levels of the
-        diagonal blocks of `schur` T C⁻¹.
+        The dense term has Σ s w D − tr(Ψₒₒ H′ s²w²D H). For another term, with G₀ = LL′, ML is the sum over its
+        levels of the diagonal blocks of `schur` T C⁻¹. The other symbols are those of `Factor.traces`.
         """
         H = self.rotation.H
         swD = self.s * self.w * self.rotation.D
@@ -267,7 +269,7 @@ class _SpectralFactor:
         uses_unrecorded = np.diff(rows_2.indptr) > 0
         only_variances = np.array_equal(left, right)
         sgwH = s * gw[:, None] * rotation.H
-        Psi11_A1o = multiply(rotation.W, D[:, None] * sgwH)
+        Psi11_A1o = multiply(rotation.V, D[:, None] * sgwH)
         Psi21_A1o = multiply(rotation.E, sgwH)
 
         def rotated(chosen: np.ndarray) -> _RotatedRows:
@@ -275,7 +277,7 @@ class _SpectralFactor:
             chosen_2 = rows_2[chosen]
             reduced = rows_others[chosen].toarray() - chosen_1 @ Psi11_A1o - chosen_2 @ Psi21_A1o
             q = chosen_2 @ rotation.E if uses_unrecorded[chosen].any() else None
-            return _RotatedRows(chosen_1 @ rotation.W, q, reduced)
+            return _RotatedRows(chosen_1 @ rotation.V, q, reduced)
 
         def products_of(pairs: slice) -> np.ndarray:
             first = rotated(left[pairs])

@@ -1,7 +1,14 @@
 """A block-diagonal R, with one block for each subject, as in an MMRM.
 
-Subjects with one pattern of visits share the inverse of their block, and every derivative has a closed form. `_BatchAt`
-does the algebra of one batch, and `_Blocks` adds the batches up. The symbols are those of `weighting.py`.
+Subjects with one pattern of visits share the inverse of their block, and every derivative has a closed form. A *batch*
+holds blocks of one size, in which a missed visit may stand as a row of zeros, called *padding* (`batches.py`).
+`_BatchAt` does the algebra of one batch, and `_Blocks` adds the batches up.
+
+As in `weighting.py`, U = [Z X y], R_j = ∂R/∂θ_j, and the engine asks for products with
+
+    A = U′R⁻¹U,    A_j = U′R⁻¹R_jR⁻¹U,    A_jk = U′R⁻¹R_jR⁻¹R_kR⁻¹U.
+
+The argument `vector` is the column v for which e = Uv holds the residuals. `solution.py` defines Ψ₀, Φ and 𝒫.
 """
 
 from __future__ import annotations
@@ -75,6 +82,8 @@ class _BatchAt:
 
     Attributes:
         layout: Its blocks and their patterns.
+        rows: Its rows of U, block by block.
+        size: The number of rows in a block.
         span: Where the parameters of its structure stand among those of R.
         shares_visits: Whether all its patterns are padded to the same visits, and so have the same R_j.
         inverse: R⁻¹, which is zero on the padding.
@@ -274,10 +283,10 @@ class _Blocks(Weighting):
         self.gram = Gram(sparse, dense_columns[:sparse_size], dense_columns[sparse_size:])
         self._latest_leverages: tuple[np.ndarray, list[np.ndarray]] | None = None
 
-    def _sum(self, term_of: Callable[[_BatchAt], np.ndarray]) -> np.ndarray:
-        total = term_of(self.batches[0])
+    def _sum(self, of_batch: Callable[[_BatchAt], np.ndarray]) -> np.ndarray:
+        total = of_batch(self.batches[0])
         for batch in self.batches[1:]:
-            total = total + term_of(batch)
+            total = total + of_batch(batch)
         return total
 
     def row_space(self) -> RowSpace | None:
@@ -350,7 +359,7 @@ class _Blocks(Weighting):
         return out
 
     def curvature(self, inverse: Inverse, vector: np.ndarray) -> np.ndarray:
-        """tr((𝒫 − R⁻¹ee′R⁻¹) R_jk). The matrix in brackets is the deviance's gradient by the entries of R."""
+        """tr((𝒫 − R⁻¹ee′R⁻¹) ∂²R/∂θ_j∂θ_k). The first factor is the deviance's gradient by the entries of R."""
         out = np.zeros((self.count, self.count))
         for batch, P in self._projections(inverse):
             gradient = batch.pooled(P - batch.residual_outer_products(vector))
@@ -358,12 +367,15 @@ class _Blocks(Weighting):
         return out
 
     def expected(self, inverse: Inverse) -> np.ndarray:
-        """½ tr(𝒫R_j𝒫R_k), where tr(𝒫R_j𝒫R_k) = tr((R⁻¹ − 2H) R_jR⁻¹R_k) + tr(A_jΨA_kΨ)."""
+        """½ tr(𝒫R_j𝒫R_k), where tr(𝒫R_j𝒫R_k) = tr((R⁻¹ − 2H) R_jR⁻¹R_k) + tr(A_jΨA_kΨ).
+
+        H is as in `_leverages`.
+        """
         traces = np.zeros((self.count, self.count))
         Psi = inverse.whole_inverse
         for batch, B in self._projections(inverse, multiple=2.0):
             traces[batch.span, batch.span] += batch.double_traces(B)
         if Psi.any():
-            A_Psi = self.first(Psi, Psi)
+            A_Psi = self.first(Psi, Psi)  # This form does not read its `product`.
             traces += np.tensordot(A_Psi, A_Psi, ((1, 2), (2, 1)))
         return (traces + traces.T) / 4

@@ -5,7 +5,8 @@ With U = [Z X y] and R_j = ∂R/∂θ_j, the engine sees R only through the cros
     A = U′R⁻¹U,    A_j = U′R⁻¹R_jR⁻¹U,    A_jk = U′R⁻¹R_jR⁻¹R_kR⁻¹U,
 
 so a form of R need not keep the rows. The indices j and k run over the parameters on which R depends. Throughout,
-Ψ is the error covariance of the estimates τ̃, and v = (−τ̃, 1) is the column for which Uv holds the residuals.
+Ψ is the error covariance of the estimates τ̃, and v = (−τ̃, 1) is the column for which Uv holds the residuals. 𝒫 is
+the REML projection of `solution.py`.
 
 A `ResidualForm` holds the data, arranged once for one kind of R. It gives a `Weighting` at each point θ.
 """
@@ -101,7 +102,8 @@ class Eliminated(ABC):
 class Weighting(ABC):
     """R at one point.
 
-    Below, `vectors` is a matrix M with one row for each column of U, and `product` is AM. `vector` is v.
+    Below, `vectors` is a matrix M with one row for each column of U, and `product` is AM, which only some
+    forms read. `vector` is v.
 
     Attributes:
         places: Where the parameters of R stand in θ.

@@ -2,14 +2,16 @@
 
 The objective is the deviance, with the scale of Σ profiled out where the model allows it. Each iteration
 
-1. takes the gradient g and an information I at θ;
-2. finds the valid step δ that minimises g'δ + δ'Iδ (`steps.py`);
+1. takes the deviance's gradient g at θ, and an information I, which stands for half its Hessian (`quadratic.py`);
+2. finds the step δ that minimises g′δ + δ′Iδ and keeps θ + δ valid (`steps.py`);
 3. shortens δ until the deviance falls.
 
 Far from the maximum, I is the expected information, as in Fisher scoring (Jennrich and Sampson, 1976). Nearer, it is
 the observed information if that has a closed form, and otherwise the average information (Gilmour, Thompson and
 Cullis, 1995) with secant corrections. A search that is slow pays for the observed information whatever it costs.
-It ends when δ is negligible beside the standard errors, a test that no change of units affects.
+
+The *length* of a step is √(δ′Iδ), which counts standard errors, so that no change of units affects it. The search ends
+when that length is negligible.
 """
 
 from __future__ import annotations
@@ -92,7 +94,10 @@ class Optimum:
 
 
 def ascend(likelihood: Likelihood, evaluation: Evaluation, limit: int, damping: np.ndarray | float = 0.0) -> Optimum:
-    """Take at most `limit` steps from a valid point that has the held values."""
+    """Take at most `limit` steps from `evaluation`, whose θ must be valid and have the held values.
+
+    `damping`, (r, r), is added to every information, to shorten steps in directions where the likelihood is flat.
+    """
     parameters = likelihood.parameters
     if not parameters.free.size:
         only_row = [likelihood.deviance(evaluation), 0.0, *evaluation.point.theta]
@@ -164,7 +169,13 @@ def _next_step(
     thrifty: bool,
     last_length: float,
 ) -> Step:
-    """Choose the information, and give its step. While `thrifty`, the observed one is used only in closed form."""
+    """Choose the information, and give its step. The first of these that applies is taken.
+
+    1. The scoring information, while the search is `thrifty` and scoring steps are long or are shrinking quickly.
+    2. The observed information, if the expected one has a closed form or the search is no longer `thrifty`.
+    3. The mean of the scoring and the average information, if there is a closed form or the boundary is curved.
+    4. The average information, with secant corrections.
+    """
     local = recent[-1]
     parameters = likelihood.parameters
     vanished = NEARLY_SINGULAR if thrifty else VANISHED  # Early on, a small range may yet grow.
@@ -240,7 +251,8 @@ def _line_search(likelihood: AbstractLikelihood, local: Quadratic, step: Step, r
 def refuse_perfect_fit(likelihood: AbstractLikelihood, evaluation: Evaluation) -> None:
     """Residuals that vanish while they still have degrees of freedom leave the likelihood with no maximum.
 
-    With R = σ²I, those degrees of freedom are σ² tr(𝒫), and the residuals' sum of squares is σ⁴ y′𝒫𝒫y.
+    With R = σ²I, those degrees of freedom are σ² tr(𝒫), and the residuals' sum of squares is σ⁴ y′𝒫𝒫y. Here σ² is the
+    last parameter, and 𝒫 is the REML projection of `solution.py`.
     """
     parameters = likelihood.parameters
     model = parameters.model

@@ -68,7 +68,8 @@ def spectra(
 ) -> list[ConeSpectrum]:
     """The spectrum of every cone at θ, given a root (r, k) of the covariance of θ.
 
-    The derivative of an eigenvalue is v′(∂M/∂θ_j)v, and its standard error follows by the delta method.
+    For a cone's matrix M, an eigenvalue with the eigenvector v has the derivative v′(∂M/∂θ_j)v. Its standard error
+    follows by the delta method.
     """
     cones = []
     for component, cone in parameters.cones:
@@ -112,7 +113,10 @@ class Face:
         self.basis = block_diagonal(moves)
 
     def _moves(self, parameters: Parameters, component: Component, idle: np.ndarray) -> np.ndarray:
-        """One component's block of `basis`: its free moves that keep every active constraint, and no `idle` one."""
+        """One component's block of `basis`: its free moves that keep every active constraint.
+
+        `idle` marks the parameters that have no information. Those of a nonlinear structure are not moved.
+        """
         moves = parameters.free[component.span]
         moves = moves[:, moves.any(0)]
         constraints = [spectrum.constraints() for spectrum in self.active if spectrum.component is component]
@@ -128,7 +132,7 @@ class Face:
     def curvature(self, gradient: np.ndarray) -> np.ndarray:
         """The information that comes from the face being curved, as the set of matrices of lower rank is.
 
-        A move δ along the face needs a second-order correction B D⁻¹ B' in the null space, where D holds the positive
+        A move δ along the face needs a second-order correction B D⁻¹ B′ in the null space, where D holds the positive
         eigenvalues and B is the block of δ between the two spaces. The Lagrange multiplier gives its price in the
         deviance (Shapiro, 1997).
         """

@@ -19,7 +19,7 @@ from .sampled_ascent import sampled_ascent
 
 ITERATIONS = 200
 _MOST_CANCELLATION = 1e13  # a start that loses more leaves the score no digits
-_HIGHER = 1e-6  # the fall in the deviance that shows another maximum, and not the same one again
+_CLEAR_FALL = 1e-6  # the fall in the deviance that shows another maximum, and not the same one again
 _RIVAL_ITERATIONS = 40  # a further search is given up after these
 
 
@@ -75,7 +75,7 @@ def _first_evaluation(likelihood: AbstractLikelihood) -> Evaluation:
 
 def _is_lower(likelihood: AbstractLikelihood, one: Evaluation, other: Evaluation) -> bool:
     """Whether the first has a clearly lower deviance than the second."""
-    return objective(likelihood, one) < objective(likelihood, other) - _HIGHER
+    return objective(likelihood, one) < objective(likelihood, other) - _CLEAR_FALL
 
 
 def _continued(earlier: Optimum, later: Optimum) -> Optimum:

@@ -76,7 +76,7 @@ def project(point: np.ndarray, inequalities: Sequence[Inequality], inward: np.nd
 
 
 def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
-    """L⁻¹, where LL' is the matrix."""
+    """L⁻¹, where LL′ is the matrix."""
     factor, failed = lapack.dpotrf(matrix, lower=1)
     if failed:
         raise np.linalg.LinAlgError("the matrix is not positive definite")

@@ -3,7 +3,8 @@
     deviance(θ + δ) ≈ deviance(θ) + g′δ + δ′Iδ
 
 The gradient g is the likelihood's. The information I is a matter of choice: the expected one, the average one with or
-without secant corrections, or the observed one.
+without secant corrections, or the observed one. `information.py` defines those, and the projection 𝒫. There are r
+parameters in θ.
 """
 
 from __future__ import annotations
@@ -35,10 +36,12 @@ class Quadratic:
 
     Attributes:
         theta, gradient: (r,).
+        deviance: The `objective` there. It is NaN for an iterative engine.
         average: (r, r). The average information.
         expected: (r, r). The data's expected information, where it has a cheap closed form.
         scoring: (r, r). The information for Fisher scoring: the expected one, or a stand-in for it.
-        extra: (r, r). The part of `average` and `scoring` that comes from the adjustment and the damping.
+        extra: (r, r). The part of `average` and `scoring` that comes from the likelihood's `Adjustment` and from
+            the damping.
         rescaled: Whether θ differs from the point that was evaluated.
     """
 
@@ -65,7 +68,10 @@ def best_scale(likelihood: AbstractLikelihood, evaluation: Evaluation) -> float:
 
 
 def objective(likelihood: AbstractLikelihood, evaluation: Evaluation) -> float:
-    """The objective at the best scale s: log|Σ| + log|X′Σ⁻¹X| + rank(𝒫) log s + y′𝒫y / s under REML."""
+    """The likelihood's objective for sΣ, at the best scale s.
+
+    Under REML that is log|Σ| + log|X′Σ⁻¹X| + rank(𝒫) log s + y′𝒫y / s.
+    """
     scale = best_scale(likelihood, evaluation)
     if scale == 1:
         return likelihood.objective(evaluation)
@@ -95,8 +101,8 @@ def quadratic_at(
 ) -> Quadratic:
     """The quadratic model at the point whose Σ is the evaluation's times the best scale s.
 
-    Rescaling multiplies θ_j by s to its scale power. So it divides each derivative by that factor, and whatever is
-    quadratic in y once more by s.
+    Rescaling multiplies θ_j by s to its scale power, which is 1 for a variance, ½ for a loading and 0 for a
+    correlation. So it divides each derivative by that factor, and whatever is quadratic in y once more by s.
 
     `damping` is added to every information, to shorten steps in directions where the likelihood is flat.
     `expected` is the expected information of a point nearby, to be used again.
@@ -151,7 +157,7 @@ def _mimic_expected(
 
 
 def _loading_curvature(parameters: Parameters, evaluation: Evaluation) -> np.ndarray:
-    """The positive part of what the curvature of LL′ adds to the observed information, (r, r).
+    """The positive part of what the curvature of LL′, for loadings L, adds to the observed information, (r, r).
 
     As a factor's loadings shrink, their expected information vanishes and this does not. Without it, steps for a
     factor that the data do not need would grow without bound.
@@ -168,22 +174,22 @@ def _loading_curvature(parameters: Parameters, evaluation: Evaluation) -> np.nda
 def secant_information(recent: Sequence[Quadratic]) -> np.ndarray:
     """The average information, corrected towards the observed one by BFGS updates from the last few gradients.
 
-    For each step s, I becomes I − (Is)(Is)′ / s′Is + yy′ / s′y. Here y is half of the change in the gradient, less what
-    the change in the average information since that step explains.
+    For each earlier step δ, I becomes I − (Iδ)(Iδ)′ / δ′Iδ + hh′ / δ′h, so that Iδ = h. The secant h is half of the
+    change in the gradient over δ, plus δ times the change in the average information since the middle of that step.
     """
     average = recent[-1].average
     information = average
     for before, after in pairwise(recent):
-        s = after.theta - before.theta
-        average_s_midway = (before.average + after.average) @ s / 2
-        y = (after.gradient - before.gradient) / 2 + average @ s - average_s_midway
-        information_s = information @ s
-        squared_length = s @ average_s_midway  # in standard errors
-        steady = abs(s @ (before.average - average) @ s) < _STEADY * squared_length
-        plausible = squared_length / _PLAUSIBLE < s @ y < squared_length * _PLAUSIBLE
+        delta = after.theta - before.theta
+        midway_delta = (before.average + after.average) @ delta / 2
+        secant = (after.gradient - before.gradient) / 2 + average @ delta - midway_delta
+        I_delta = information @ delta
+        squared_length = delta @ midway_delta  # in standard errors
+        steady = abs(delta @ (before.average - average) @ delta) < _STEADY * squared_length
+        plausible = squared_length / _PLAUSIBLE < delta @ secant < squared_length * _PLAUSIBLE
         if steady and plausible and squared_length > 1e-12:
-            information = information - np.outer(information_s, information_s) / (s @ information_s)
-            information += np.outer(y, y) / (s @ y)
+            information = information - np.outer(I_delta, I_delta) / (delta @ I_delta)
+            information += np.outer(secant, secant) / (delta @ secant)
     return information
 
 
@@ -192,7 +198,9 @@ def newton_information(
 ) -> np.ndarray | None:
     """The observed information, made safely positive, (r, r); None if it is not at hand. `rough` allows a cheaper one.
 
-    It is judged in the coordinates z in which the scoring information is the identity, where δ = root z.
+    It is judged in the coordinates z in which the scoring information is the identity, where δ = root z. If an
+    eigenvalue is too small there, the scoring information is taken across the boundary. Along the boundary, each
+    eigenvalue λ becomes |λ + c| − c, and at least a small constant, where c is what the boundary's curvature adds.
     """
     if local.rescaled:
         return None

@@ -20,13 +20,14 @@ from .steps import newton_step
 _FEW_ROWS = 2000  # up to which some more evaluations take no time that anyone would notice
 _DOUBTFUL = 3.0  # standard errors: a variance further from zero is tried there only as a small model's one term
 _HOPELESS = 50.0  # a trial whose deviance is this much higher is not followed up
-_PROBES = (0.1, 1.0, 10.0)  # multiples of its start, at which a variance that ended at zero is tried
+_REVIVALS = (0.1, 1.0, 10.0)  # multiples of its start, at which a variance that ended at zero is tried
 _UNDERSTATED = 3.0  # a scoring step can predict this many times too little gain
 _RANDOM_STARTS = 3  # for loadings
 _VANISHED = 1e-4  # of its start: a variance below this leaves its correlations without information
 _CORRELATIONS = (-0.95, -0.5, 0.0, 0.5, 0.95)  # tried where a correlation is free
 _RANGES = (0.1, 0.3, 1.0, 3.0, 10.0)  # multiples of its start, likewise
 _MOST_SHAPES = 25  # combinations of those, for a term with several such parameters
+_BEST_SHAPES = 3  # of those combinations, that are followed up
 _CHEAP = 1e8  # the `Cost` of an evaluation up to which whole further searches take about a second
 
 
@@ -54,7 +55,7 @@ def _across_zero(optimum: Optimum) -> Iterator[Evaluation]:
             wald_statistic = estimates @ optimum.solution.average[np.ix_(numbers, numbers)] @ estimates
             if wald_statistic > _DOUBTFUL**2:
                 continue
-        multiples = (0.0,) if estimates.any() else _PROBES
+        multiples = (0.0,) if estimates.any() else _REVIVALS
         for multiple in multiples:
             moved = theta.copy()
             moved[numbers] = multiple * parameters.start[numbers]
@@ -89,8 +90,9 @@ def _leads_away(likelihood: AbstractLikelihood, trial: Evaluation, numbers: list
     step = newton_step(likelihood.parameters, local.theta, local.gradient, local.scoring, NEARLY_SINGULAR)
     before = local.theta[numbers[0]]
     after = step.target[numbers]
-    away = not after.any() if before == 0 else after[0] > before / 2
-    return bool(away) and local.deviance - _UNDERSTATED * step.gain < best
+    stays_at_zero = before == 0 and not after.any()
+    stays_inside = before != 0 and after[0] > before / 2
+    return bool(stays_at_zero or stays_inside) and local.deviance - _UNDERSTATED * step.gain < best
 
 
 def _other_correlations(optimum: Optimum) -> Iterator[Evaluation]:
@@ -103,11 +105,11 @@ def _other_correlations(optimum: Optimum) -> Iterator[Evaluation]:
         numbers = np.array([number for number in component.numbers if number not in parameters.held], int)
         variances = numbers[parameters.variances[numbers]]
         vanished = variances[optimum.theta[variances] < _VANISHED * parameters.start[variances]]
-        shape = numbers[parameters.scale_powers[numbers] == 0]
+        shape = numbers[parameters.scale_powers[numbers] == 0]  # its correlations and ranges
         if not len(vanished) or not len(shape):
             continue
         # A large model is tried only at zero, where the score tells whether the variance would grow.
-        multiples = (_VANISHED, *_PROBES[:2]) if few_rows else (_VANISHED,)
+        multiples = (_VANISHED, *_REVIVALS[:2]) if few_rows else (_VANISHED,)
         trials = []
         for theta in _with_other_shapes(parameters, optimum.theta, shape):
             for multiple in multiples:
@@ -117,7 +119,7 @@ def _other_correlations(optimum: Optimum) -> Iterator[Evaluation]:
                 if trial and _might_win(likelihood, trial, vanished, best):
                     trials.append((objective(likelihood, trial), moved))
         trials.sort(key=operator.itemgetter(0))
-        for _, theta in trials[:_RANDOM_STARTS]:
+        for _, theta in trials[:_BEST_SHAPES]:
             yield likelihood.at(theta)
 
 

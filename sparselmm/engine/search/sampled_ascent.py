@@ -1,8 +1,9 @@
 """Solves the sampled score equations, with no determinant: Monte Carlo AI-REML (Matilainen and others, 2013).
 
 Steps are those of `ascent.py`, but the gradient alone says whether one went too far. Every evaluation samples its
-traces with one line of probes. Near the maximum the search measures that line's error against enough further probes to
-keep each Monte Carlo error under a tenth of the standard error, and takes it off from then on.
+traces with one *line* of `LINE` random vectors, called *probes* (`iterative/sampled_score.py`). Near the maximum the
+search measures that line's error against enough further probes to keep each Monte Carlo error under a tenth of the
+standard error, and takes it off from then on.
 """
 
 from __future__ import annotations
@@ -11,7 +12,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...linalg.dense.roots import inverse_root
 from ...runtime.progress import stage
 from ...runtime.simd import LINE
 from ..iterative.sampled_score import SampledEvaluation, entries_to_parameters
@@ -19,7 +19,7 @@ from ..likelihood import Likelihood
 from ..parameters import Parameters
 from ..score import Evaluation
 from .ascent import Optimum, refuse_perfect_fit
-from .boundary import NEARLY_SINGULAR, Face
+from .boundary import NEARLY_SINGULAR, Face, root_within
 from .quadratic import Quadratic, evaluate, quadratic_at, secant_information
 from .steps import Step, newton_step
 
@@ -110,8 +110,8 @@ def _measured_errors(likelihood: Likelihood, evaluation: Evaluation) -> _ProbeEr
     projecting = evaluation.projecting
     assert isinstance(evaluation, SampledEvaluation) and isinstance(projecting, SampledEvaluation)
     basis = Face(parameters, theta, evaluation.average).basis
-    root_of_w = basis @ inverse_root(basis.T @ evaluation.average @ basis) if basis.size else basis
-    allowed = _MOST_ERROR * np.linalg.norm(parameters.to_user @ root_of_w, axis=1)
+    root_of_W = root_within(basis, evaluation.average) if basis.size else basis
+    allowed = _MOST_ERROR * np.linalg.norm(parameters.to_user @ root_of_W, axis=1)
     fewest = 0 if likelihood.offsets is None else len(likelihood.offsets)
     to_parameters = entries_to_parameters(parameters, theta)
 
@@ -143,7 +143,10 @@ def _next_step(parameters: Parameters, recent: list[Quadratic]) -> Step:
 def _line_search(
     likelihood: Likelihood, errors: _ProbeErrors | None, local: Quadratic, step: Step
 ) -> tuple[Likelihood, Evaluation] | None:
-    """The end of the step, shortened by the secant rule while the deviance rises steeply there. None if it must."""
+    """The end of the step, shortened by the secant rule while the deviance rises steeply there.
+
+    The likelihood comes with it, since the probes' errors depend on θ. The result is None if no shortening helps.
+    """
     change = step.target - local.theta
     slope_before = abs(float(local.gradient @ change))
     share = 1.0

@@ -1,4 +1,7 @@
-"""A Newton step that respects the constraints on θ exactly, so that it can land on the boundary and leave it."""
+"""A Newton step that respects the constraints on θ exactly, so that it can land on the boundary and leave it.
+
+Each constraint is a *cone* (`boundary.py`), whose *tip* is the point where its whole matrix is zero.
+"""
 
 from __future__ import annotations
 
@@ -67,8 +70,8 @@ def newton_step(
 
     Write δ = Bz, with BB′ the inverse of the information, so that z counts standard errors. The step is then the valid
     z that is nearest to the plain Newton step, −B′gradient / 2. Only the constraints that a trial step breaks are
-    taken in. Held parameters stay as they are, and so does a range that is less than `vanished` standard errors. An
-    eigenvalue that is less than `resolution` standard errors is pushed onto the boundary.
+    taken in. Held parameters stay as they are, and so does a spatial range that is less than `vanished` standard
+    errors. An eigenvalue that is less than `resolution` standard errors is pushed onto the boundary.
     """
     basis = parameters.free
     whitening = inverse_root(basis.T @ information @ basis)
