@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import sparselmm as slm
+from sparselmm.engine.information import expected_information
 from tests.dense import Model, Solution, maximise
 from tests.inference.agreement import EVERY_CHOICE, TOLERANCE, assert_covariance, assert_inference
 
@@ -210,3 +211,17 @@ def test_neighbours_beside_matrices(tmp_path):
     slm.from_matrices(data["y"], X, {"area": (Z, links)}).save(tmp_path / "fit.slm")
     expected = fitted_to(data, links, known=False).variance_components()
     pd.testing.assert_frame_equal(slm.load(tmp_path / "fit.slm").variance_components(), expected, rtol=1e-4)
+
+
+def test_weighted_cross_products_alone_give_the_score_and_the_information_of_their_rows():
+    """The area effects are so large that the residuals' squares cancel in the cross-products."""
+    data, _ = simulated("car", known=False)
+    data["y"] += 300 * np.sin(data["area"] / 8)
+    estimates = fitted_to(data, slm.Neighbours(pairs(adjacency()), kind="car"), False, weights="v")._analysis.estimates
+    likelihood = estimates.likelihood
+    of_rows = likelihood.at(estimates.theta)
+    of_products = likelihood.with_data(None, likelihood.gram).at(estimates.theta)
+    assert_allclose(of_products.quadratic_forms, of_rows.quadratic_forms, rtol=1e-6)
+    assert "equivalent_rows" not in vars(of_products.engine.residual)  # The score needs no eigendecomposition.
+    in_errors = np.diag(of_rows.average.diagonal() ** -0.5)  # The raw entries span eleven orders of magnitude.
+    assert_allclose(expected_information(of_products, in_errors), expected_information(of_rows, in_errors), atol=1e-6)

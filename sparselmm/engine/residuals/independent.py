@@ -45,8 +45,8 @@ class Independent(ResidualForm):
     def equivalent_rows(self) -> Rows | None:
         """N rows Ũ with Ũ′Ũ = U′R₀⁻¹U, for a K with parameters, whose errors are traced by rows; otherwise None.
 
-        They are a rotation of the weighted rows, and so give the same information. With the eigendecomposition QΛQ′ of
-        the cross-products they are √Λ Q′, and then rows of zeros. Only a saved fit that has no rows comes here.
+        They are a rotation of the weighted rows, and so give the same information. With the eigendecomposition QDQ′ of
+        the cross-products they are √D Q′, and then rows of zeros. They serve a saved fit that has no rows.
         """
         model = self.parameters.model
         sparse_width, dense_width = self.gram.cross.shape
@@ -135,9 +135,8 @@ class _Scaled(Weighting):
     def row_space(self) -> RowSpace | None:
         rows = self.form.rows
         if rows is None:
-            rows = self.form.equivalent_rows
-        if rows is None:
-            return None
+            equivalent = self.form.equivalent_rows  # The weights are already in these.
+            return None if equivalent is None else _DiagonalRows(equivalent, self.variance, 1.0, self.places)
         precision = self.form.parameters.model.sampling_precision
         if precision is not None:
             return _KnownRows(rows, self.variance, precision, self.form)
@@ -148,11 +147,10 @@ class _Scaled(Weighting):
         """Av and v′Av. Where they cancel in the cross-products, they are taken from the rows if those are at hand."""
         product, square = super().residual_products(vector)
         outcome_square = self.sums_of_squares()[-1]
-        if square > _LOST_IN_PRODUCTS * outcome_square:
+        if square > _LOST_IN_PRODUCTS * outcome_square or self.form.rows is None:
             return product, square
         space = self.row_space()
-        if space is None:
-            return product, square
+        assert space is not None
         residuals = space.rows @ vector
         weighted = space.weigh(residuals)
         return space.rows.transposed_times(weighted), float(residuals[:, 0] @ weighted[:, 0])
