@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.information import sampled_information
+from ..engine.information import expected_with_error
 from ..inference.estimates import Estimates, ParameterCovariance
 from ..inference.estimators.bias import first_order_bias
 from ..inference.mse_components import MSEComponents
@@ -47,7 +47,7 @@ def _known_fixed(request: Request) -> _KnownFixed:
         if estimates.supplied is not None:
             return ParameterCovariance(estimates.supplied)
         free = estimates.parameters.free
-        information = sampled_information(estimates.solution, free, sampling, fixed=_spatial(estimates))
+        information = expected_with_error(estimates.solution, free, sampling, fixed=_spatial(estimates))
         return ParameterCovariance(free @ inverse_root(information.matrix), information.error)
 
     def compute() -> _KnownFixed:

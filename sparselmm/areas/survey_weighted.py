@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..engine.information import sampled_information
+from ..engine.information import expected_with_error
 from ..errors import Error
 from ..inference.estimators.bias import first_order_bias
 from ..inference.request import Estimator, Request
@@ -44,7 +44,7 @@ def _variance(request: Request) -> np.ndarray:
         if not centre.likelihood.adjusted:
             return mse
     else:
-        information = sampled_information(centre.solution, np.eye(2), request.options.sampling, fixed=False)
+        information = expected_with_error(centre.solution, np.eye(2), request.options.sampling, fixed=False)
         W_root = inverse_root(information.matrix)
         mse = mse + 2 * survey.g3(theta, rows, W_root, joint)
 

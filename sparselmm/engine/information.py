@@ -189,10 +189,12 @@ def _sampled(draws: _Draws) -> Expected:
     return Expected(draws.values().mean(0), error)
 
 
-def sampled_information(
+def expected_with_error(
     evaluation: Evaluation, basis: np.ndarray, sampling: Sampling, fixed: bool | None = None
 ) -> Expected:
-    """The expected information between the k columns of `basis`, (k, k), exact or sampled.
+    """The expected information between the k columns of `basis`, (k, k), with a bound on its Monte Carlo error.
+
+    It is exact, and the bound is zero, unless `sampling` prefers draws or the engine is iterative.
 
     `fixed` says whether the fixed effects count as estimated. If it is false they count as known, and Σ⁻¹ stands for
     𝒫. By default it is true under REML and false under ML.
@@ -280,7 +282,7 @@ def _exact_cost(probes: Probes, count: int) -> float:
 
 def expected_information(evaluation: Evaluation, basis: np.ndarray, fixed: bool | None = None) -> np.ndarray:
     """The expected information for a search or a check. It is exact wherever one evaluation a parameter gives it."""
-    return sampled_information(evaluation, basis, Sampling(exact=evaluation.straight_moves or None), fixed).matrix
+    return expected_with_error(evaluation, basis, Sampling(exact=evaluation.straight_moves or None), fixed).matrix
 
 
 def observed_information(

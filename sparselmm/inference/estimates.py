@@ -14,7 +14,7 @@ import pandas as pd
 
 from ..design.model import Model, RandomTerm
 from ..design.rows import Rows
-from ..engine.information import sampled_information
+from ..engine.information import expected_with_error
 from ..engine.likelihood import Likelihood
 from ..engine.parameters import Parameters
 from ..engine.sampling import Sampling
@@ -186,7 +186,7 @@ class Estimates:
             return ParameterCovariance(basis @ inverse_root(basis.T @ solution.average @ basis + adjustment))
 
         key = ("expected", hold_boundary, sampling)
-        expected = self.kept(key, lambda: sampled_information(solution, basis, sampling))
+        expected = self.kept(key, lambda: expected_with_error(solution, basis, sampling))
         expected_root = inverse_root(expected.matrix + adjustment)
         if information == "expected":
             return ParameterCovariance(basis @ expected_root, expected.error)

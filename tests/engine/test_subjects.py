@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import sparselmm as slm
-from sparselmm.engine.information import expected_for_steps, sampled_information
+from sparselmm.engine.information import expected_for_steps, expected_with_error
 from sparselmm.engine.sampling import Sampling
 from sparselmm.engine.subjects import subject_batches, suitability
 from sparselmm.engine.subjects.two_passes import TwoPassMarginal
@@ -120,5 +120,5 @@ def test_the_rough_and_the_sampled_information_are_near_the_exact_one(method, le
 
     # Each Newton step leaves about this share of the error. It falls as the hospitals grow; these have 50 patients.
     assert relative_error(expected_for_steps(evaluation.projecting)) < 0.05
-    sampled = sampled_information(evaluation, np.eye(len(exact)), Sampling(exact=False))
+    sampled = expected_with_error(evaluation, np.eye(len(exact)), Sampling(exact=False))
     assert 0 < relative_error(sampled.matrix) < sampled.error < 0.01
