@@ -27,7 +27,7 @@ from ..fitting.steps import table_of
 from ..fitting.supplied import theta_from
 from ..formula.syntax import Node, name
 from ..inference.estimates import Estimates
-from ..inference.simulation import Simulator
+from ..inference.simulation import Simulator, simulator_of
 from ..io.frames import as_frame, is_dask
 from ..postfit.analysis import Analysis
 from ..postfit.response.fitted_family import is_normal, is_ordinal, profile_of
@@ -59,8 +59,9 @@ class Study:
 
     @property
     def simulator(self) -> Simulator:
-        estimates = self.normal.estimates
-        return estimates.kept("simulator", lambda: Simulator(estimates))
+        simulator = simulator_of(self.normal.estimates)
+        assert isinstance(simulator, Simulator)
+        return simulator
 
     def outcome(self, generator: np.random.Generator) -> np.ndarray:
         """(N,) With new random effects. For a family these are events, counts, or the numbers of categories."""

@@ -1,12 +1,13 @@
 """How a row's variance divides between the fixed effects, each grouping and the residual: R² and the ICC.
 
-A random term whose effects have covariance K ⊗ G₀ adds zᵢ′(K ⊗ G₀)zᵢ to the variance of row i. The mean of that over
-the rows is tr(G₀M), where M is the mean of the products of the term's columns (Johnson, 2014).
+A random term whose effects have covariance K ⊗ G₀ adds zᵢ′(K ⊗ G₀)zᵢ to the variance of row i, where zᵢ′ is that row of
+the term's Z. The mean of that over the rows is tr(G₀M), where M is the mean of the products of the term's columns
+(Johnson, 2014).
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,8 @@ from .components import term_matrix, variance_function
 
 _OWN_RATIO = "Write the ratio that you mean with variance_function()."
 
+ShareFunction = Callable[[Mapping[str, pd.DataFrame]], dict[str, float]]  # of the terms' covariances, by name
+
 
 def _row_counts(analysis: Analysis) -> np.ndarray:
     """(N,) How many observations each row stands for: in `glmm`, its trials times its weight."""
@@ -39,10 +42,11 @@ def _row_counts(analysis: Analysis) -> np.ndarray:
     return counts
 
 
-def _second_moments(analysis: Analysis, term: RandomTerm, purpose: str) -> np.ndarray:
+def _second_moments(analysis: Analysis, term: RandomTerm, counts: np.ndarray, purpose: str) -> np.ndarray:
     """M, (d, d), in the users' units: the mean over the rows of Σₗ Kₗₗ zₗzₗ′.
 
-    zₗ holds a row's values of the d effects of level l. Most rows have one level of a term.
+    zₗ holds a row's values of the d effects of level l. Most rows have one level of a term. Row i counts
+    `counts[i]` times.
     """
     Z = plain_model(analysis).held_rows(purpose).sparse[:, term.span].tocoo()
     level, effect = np.divmod(Z.col, term.width)
@@ -55,7 +59,6 @@ def _second_moments(analysis: Analysis, term: RandomTerm, purpose: str) -> np.nd
             f"{purpose} takes one level of a related term in each row, and '{term.name}' has several, such as an "
             "animal and its dam. Use heritability() or variance_function()."
         )
-    counts = _row_counts(analysis)
     pair_weights = counts[row_of_pair] * relationship.diagonal()[level_of_pair] / counts.sum()
     z = sp.csr_matrix((Z.data, (pair_of_entry, effect)), (len(pairs), term.width))
     M_in_engine = (z.T @ sp.diags(pair_weights) @ z).toarray()
@@ -134,7 +137,7 @@ def r_squared(analysis: Analysis) -> pd.Series:
     random = 0.0
     for term in analysis.model.terms:
         G0 = term_matrix(analysis.estimates, term.name)
-        random += np.sum(G0 * _second_moments(analysis, term, purpose))
+        random += np.sum(G0 * _second_moments(analysis, term, _row_counts(analysis), purpose))
     total = fixed + random + _mean_residual_variance(analysis)
     return pd.Series({"marginal": fixed / total, "conditional": (fixed + random) / total}, name="r_squared")
 
@@ -182,25 +185,73 @@ def _residual_shares(analysis: Analysis) -> np.ndarray:
     return np.bincount(places, minlength=group_count * position_count) / len(places)
 
 
-def icc(analysis: Analysis, options: Options, limits: FunctionLimits | None) -> pd.DataFrame:
-    """Each grouping's tr(G₀M), over the sum of all the terms' and the residual variance."""
-    _refuse_without_icc(analysis)
-    moments = {term.name: _second_moments(analysis, term, "icc()") for term in analysis.model.terms}
-    groupings = _groupings(analysis)
+def _share_function(
+    analysis: Analysis, moments: Mapping[str, np.ndarray], parts: Mapping[str, list[str]]
+) -> ShareFunction:
+    """The shares of some `parts` of a row's variance, as a function of the covariances. `moments` has each term's M.
+
+    A part lists some terms, or the residual. A term's variance is tr(G₀M), and the total includes the residual's.
+    """
     link_scale_residual = None if is_normal(analysis) else _link_scale_residual(analysis)
     residual_shares = _residual_shares(analysis)
 
     def shares(covariances: Mapping[str, pd.DataFrame]) -> dict[str, float]:
         variances = {name: np.sum(covariances[name].to_numpy() * M) for name, M in moments.items()}
-        residual = link_scale_residual
-        if residual is None:
-            residual = covariances[RESIDUAL].to_numpy().diagonal() @ residual_shares
-        total = sum(variances.values()) + residual
-        return {grouping: sum(variances[name] for name in names) / total for grouping, names in groupings.items()}
+        if link_scale_residual is None:
+            variances[RESIDUAL] = covariances[RESIDUAL].to_numpy().diagonal() @ residual_shares
+        else:
+            variances[RESIDUAL] = link_scale_residual
+        total = sum(variances.values())
+        return {part: sum(variances[name] for name in names) / total for part, names in parts.items()}
 
+    return shares
+
+
+def _summary_moments(analysis: Analysis, term: RandomTerm) -> np.ndarray | None:
+    """M with each row counted once, whatever its trials. Most terms then need no rows, which a Dask fit lacks.
+
+    It is None for related levels, for a term that joins several brackets of the formula, and for a fit from matrices.
+    """
+    design = analysis.design
+    if design is None or not term.relationship.independent or len(design.parts_of(term)) > 1:
+        return None
+    if term.effects == ["Intercept"]:
+        return np.ones((1, 1))
+    if term.structure.invariant:  # its basis B makes the columns orthonormal: B′MB = I
+        B_inv = np.linalg.inv(term.basis)
+        return B_inv.T @ B_inv
+    if design.evaluated is None:
+        return None
+    return _second_moments(analysis, term, np.ones(analysis.model.nobs), "summary()")
+
+
+def summary_shares(analysis: Analysis) -> ShareFunction | None:
+    """Each term's share and the residual's, as a summary shows them. None if a row's variance has no such parts."""
+    model = analysis.model
+    if is_normal(analysis):
+        has_one_residual_variance = not model.known and model.repeated is None
+    else:
+        has_one_residual_variance = named_family(analysis).latent_variance is not None
+    if not has_one_residual_variance:
+        return None
+    moments = {}
+    for term in model.terms:
+        M = _summary_moments(analysis, term)
+        if M is None:
+            return None
+        moments[term.name] = M
+    return _share_function(analysis, moments, {name: [name] for name in (*moments, RESIDUAL)})
+
+
+def icc(analysis: Analysis, options: Options, limits: FunctionLimits | None) -> pd.DataFrame:
+    """Each grouping's tr(G₀M), over the sum of all the terms' and the residual variance."""
+    _refuse_without_icc(analysis)
+    counts = _row_counts(analysis)
+    moments = {term.name: _second_moments(analysis, term, counts, "icc()") for term in analysis.model.terms}
+    shares = _share_function(analysis, moments, _groupings(analysis))
     table = variance_function(analysis.estimates, shares, options, limits).rename_axis("grouping")
-    if link_scale_residual is not None:
-        table.attrs["residual_variance"] = link_scale_residual
+    if not is_normal(analysis):
+        table.attrs["residual_variance"] = _link_scale_residual(analysis)
         if dispersion(analysis) not in (None, np.inf):
             warn(
                 "The ICC's standard error and limits take the dispersion as known. They are too narrow if the groups "

@@ -5,7 +5,7 @@ A call of `Fit.predict` becomes a table of numbers in five steps:
 1. `predictand` reads the arguments: which random terms count, and whether the residual does.
 2. `needs` lists the columns that this takes. A row that lacks a covariate is set aside, and gets NaN.
 3. `new_rows` codes the other rows as the fitted ones were coded, which gives each its x and z.
-4. `best_question` writes each prediction as a linear function of τ = (α, u). It adds the variance of what the data say
+4. `best_question` writes each prediction as a linear function of τ = (u, α). It adds the variance of what the data say
    nothing about, such as the effect of a new level. With `given=`, `given_question` takes its place.
 5. `prediction_table` evaluates those functions at τ̂, and adds their standard errors and limits. For `glmm`,
    `response_table` carries them through the inverse link.
@@ -26,7 +26,7 @@ from ...design.table import Table, names_in, stacked_tables
 from ...errors import Error, at_least
 from ...inference.options import Options
 from ...inference.question import Question, Unobserved
-from ...inference.simulation import Simulator
+from ...inference.simulation import simulator_of
 from ...io.frames import as_frame, is_dask
 from ...relationships.varying import VaryingPrecision
 from ...runtime.limits import claim
@@ -281,7 +281,7 @@ def simulate(analysis: Analysis, count: int, seed: int) -> pd.DataFrame:
     claim(8.0 * count * len(rows), f"{count:,} simulated outcomes", "Ask for fewer at a time, with different seeds.")
     fixed_part = predictand(analysis, random=False, observation=False)
     mean = _predict_fitted_rows(analysis, fixed_part, Options(None))["estimate"]
-    simulator = estimates.kept("simulator", lambda: Simulator(estimates))
+    simulator = simulator_of(estimates)
     draws = np.empty((count, len(rows)))
     for number in range(count):
         generator = np.random.default_rng([seed, number])

@@ -12,7 +12,7 @@ from ...approximations.preparation import observed_outcome
 from ...approximations.problem import Problem
 from ...approximations.sweep_methods import JointMode, Laplace
 from ...errors import Error, at_least, warn
-from ...inference.simulation import GeneralisedSimulator
+from ...inference.simulation import GeneralisedSimulator, simulator_of
 from ...runtime.limits import claim
 from ...runtime.progress import counted, showing_stages
 from ..analysis import Analysis
@@ -23,17 +23,13 @@ _STEPS = 30
 _TOLERANCE = 0.05  # standard errors, to which each draw's effects are found
 
 
-def _simulator(analysis: Analysis) -> GeneralisedSimulator:
-    return analysis.estimates.kept("simulator", lambda: GeneralisedSimulator(analysis.estimates))
-
-
 def simulate(analysis: Analysis, count: int, seed: int) -> pd.DataFrame:
     """(rows, count), with new random effects each time. Each draw has its own random stream."""
     at_least("n", count, 1)
     at_least("seed", seed, 0)
     advice = "Ask for fewer at a time, with different seeds."
     claim(16.0 * count * analysis.model.nobs, f"{count:,} simulated outcomes", advice)
-    simulator = _simulator(analysis)
+    simulator = simulator_of(analysis.estimates)
     draws = np.column_stack([simulator.outcome(np.random.default_rng([seed, number])) for number in range(count)])
     return as_written(analysis, draws, analysis.fitted_index(), observed_outcome(analysis.formula_design()).trials)
 
@@ -89,7 +85,8 @@ def check_dispersion(analysis: Analysis, replicates: int, seed: int) -> pd.DataF
     at_least("seed", seed, 0)
     profile = profile_of(analysis)
     problem = profile.problem
-    simulator = _simulator(analysis)
+    simulator = simulator_of(analysis.estimates)
+    assert isinstance(simulator, GeneralisedSimulator)
     effects = profile.solved.effects
     from_fit = Start(profile.solved.theta, profile.solved.psi, effects)
     iterative = analysis.estimates.sampled

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from ...design.model import RandomTerm
+from ...postfit.covariances.variance_shares import summary_shares
 from ...postfit.response.fitted_family import named_family
 from ...results import Results
 from .. import roles
@@ -71,69 +69,16 @@ def standard_deviations(context: ReportContext) -> list[Section]:
     remark = ""
     if not fit._is_normal:
         title += f", on the {fit.link} scale"
-    shares = _variance_shares(fit, context.component_options)
+    shares = summary_shares(fit._analysis)
     if shares is not None:
-        table = _with_shares(table, shares)
+        table = _with_shares(table, fit.variance_function(shares, limits=None, **context.component_options))
         remark = "A share is the term's part of a row's variance about the fixed effects, averaged over the rows."
         if not fit._is_normal:
-            remark += f" That is the latent variance, of which the {fit.link} link gives {_latent_variance(fit):.3g}."
+            latent_variance = named_family(fit._analysis).latent_variance
+            remark += f" That is the latent variance, of which the {fit.link} link gives {latent_variance:.3g}."
         elif model.weights is not None:
             remark += " The residual's is that at weight 1."
     return [Section("standard_deviations", title, table, labels=2, remark=remark, one_unit=False, gap="")]
-
-
-def _latent_variance(fit: Results) -> float | None:
-    """The residual variance of a binary or ordered outcome's liability; None for any other outcome."""
-    return None if fit._is_normal else named_family(fit._analysis).latent_variance
-
-
-def _variance_shares(fit: Results, options: Mapping[str, Any]) -> pd.DataFrame | None:
-    """Each term's share of a row's variance (Johnson, 2014), as `estimate` and `se` by term.
-
-    A term whose effects have covariance G adds z′Gz to the variance of a row, where z holds the row's values of those
-    effects. The mean of that over the rows is tr(G M), with M = mean(z z′). A share is one such trace over the sum
-    of all, the residual variance among them. None where a row's variance has no such simple parts.
-    """
-    model = fit._analysis.model
-    latent_variance = _latent_variance(fit)
-    if latent_variance is None and (model.known or model.repeated is not None):
-        return None
-    moments = {}
-    for term in model.terms:
-        M = _second_moments(fit, term)
-        if M is None:
-            return None
-        moments[term.name] = M
-    if latent_variance is None:
-        moments["residual"] = np.ones((1, 1))
-
-    def shares(covariances: Mapping[str, pd.DataFrame]) -> pd.Series:
-        traces = pd.Series({name: np.sum(covariances[name].to_numpy() * M) for name, M in moments.items()})
-        return traces / (traces.sum() + (latent_variance or 0))
-
-    return fit.variance_function(shares, limits=None, **options)
-
-
-def _second_moments(fit: Results, term: RandomTerm) -> np.ndarray | None:
-    """M = mean(z z′), (effects, effects), in the users' units.
-
-    None for related levels, for a term that joins several brackets of the formula, and for a fit from matrices.
-    """
-    design = fit._analysis.design
-    if design is None or not term.relationship.independent:
-        return None
-    brackets = list(design.parts_of(term))
-    if len(brackets) > 1:
-        return None
-    if term.effects == ["Intercept"]:
-        return np.ones((1, 1))
-    if term.structure.invariant:  # its basis B makes the columns orthonormal: B′MB = I
-        B_inv = np.linalg.inv(term.basis)
-        return B_inv.T @ B_inv
-    if design.evaluated is None:
-        return None
-    z = design.coding.encode(design.evaluated).effects[brackets[0]]  # (rows, effects)
-    return z.T @ z / len(z)
 
 
 def _with_shares(table: pd.DataFrame, shares: pd.DataFrame) -> pd.DataFrame:
