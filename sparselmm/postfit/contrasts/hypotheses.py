@@ -70,7 +70,10 @@ def _estimator_df(request: Request, kept: np.ndarray, Psi: np.ndarray) -> float:
 
 
 def f_statistics(estimates: Estimates, question: Question, options: Options) -> list[float]:
-    """The values of `F_COLUMNS`, for Wald's F = τ̂′V⁻¹τ̂ / q. Rows that repeat others add nothing.
+    """The values of `F_COLUMNS`, for Wald's F = (Lτ̂)′V⁻¹(Lτ̂) / q.
+
+    L holds q independent rows of the question, and V is the covariance of the errors of Lτ̂. Rows that repeat others
+    add nothing.
 
     The denominator's degrees of freedom are Kenward and Roger's for their estimators. Otherwise they combine those of
     the q uncorrelated contrasts along the eigenvectors of the leading term Ψ.

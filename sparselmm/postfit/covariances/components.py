@@ -1,4 +1,8 @@
-"""Covariance matrices, their parameters, and functions of them."""
+"""Covariance matrices, their parameters, and functions of them.
+
+θ has r entries, and W is the covariance of its estimate. A *root* of W is a matrix B, (r, directions), with BB′ = W.
+The *slopes* of a function g along it are ∂g/∂θ′ B, and their length is the delta method's standard error of g.
+"""
 
 from __future__ import annotations
 

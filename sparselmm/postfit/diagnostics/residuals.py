@@ -1,4 +1,7 @@
-"""Residuals, and the influence of sets of rows, as SAS's PROC MIXED defines them. Σ stays at its estimate."""
+"""Residuals, and the influence of sets of rows, as SAS's PROC MIXED defines them. Σ stays at its estimate.
+
+Φ = (X′Σ⁻¹X)⁻¹ is the covariance of α̂, and p is the rank of X.
+"""
 
 from __future__ import annotations
 
@@ -49,7 +52,7 @@ def _residual_variances(analysis: Analysis) -> np.ndarray:
 
 
 def _studentized(analysis: Analysis) -> np.ndarray:
-    """The conditional residuals over their standard errors. Their covariance is R − UΨU′, with U = [Z X]."""
+    """The conditional residuals over their standard errors. Their covariance is R − [Z X] Ψ [Z X]′."""
     model = analysis.model
     estimates = analysis.estimates
     fitted_means = Question(model.held_rows("residuals()"), np.ones(model.nobs, bool), bool(model.terms))

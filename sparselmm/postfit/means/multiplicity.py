@@ -18,9 +18,9 @@ Alternative = Literal["two-sided", "less", "greater"]
 def _dunnett_tail(correlation: np.ndarray, sides: int) -> Callable[[float, float], float]:
     """A function of a bound c and the df that gives P(the largest t exceeds c), to about 1e-5.
 
-    The k statistics are t = ρAs, where AA′ is their correlation, s is uniform on the sphere, and ρ²/k has an F
-    distribution on k and df. With m the largest entry of As, the tail is the mean of P(ρm > c) over s. So only the
-    directions s are sampled, by seeded quasi-Monte Carlo.
+    The k statistics are t = ρAs, where AA′ is their `correlation`, (k, k), the direction s is uniform on the sphere,
+    and ρ²/k has an F distribution on k and df. Let m be the largest entry of As; with two `sides`, the largest in
+    absolute value. The tail is the mean over s of P(ρm > c). So only s is sampled, by seeded quasi-Monte Carlo.
     """
     from scipy.stats import qmc
 
@@ -37,7 +37,7 @@ def _dunnett_tail(correlation: np.ndarray, sides: int) -> Callable[[float, float
     largest = np.sort(largest).reshape(4096, -1).mean(1)  # neighbours are averaged, to make each tail cheap
 
     def tail(bound: float, df: float) -> float:
-        # Only where m has the sign of the bound does ρm ever cross it.
+        # Only where m has the sign of the bound does ρm ever cross it. It does so if ρ²/k > (c / m)² / k.
         crossing = largest[largest * bound > 0] if bound else largest[largest < 0]
         tails = special.fdtrc(count, min(df, 1e7), (bound / crossing) ** 2 / count)
         beyond = float(tails.sum()) / len(largest)
@@ -67,12 +67,22 @@ def adjusted(
     sides: int,
     level: float,
     adjust: Adjustment | None,
-    means: int,
+    mean_count: int,
     correlation: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The p-values and critical values of one family, which compares `means` means.
+    """The p-values of one family of k comparisons, and the multiples of their standard errors that give the limits.
 
-    A large t favours the alternative. `correlation` is that of the t statistics, and is given only for Dunnett's test.
+    Tukey's p is P(Q > √2 t), where Q is the studentised range of the means. Dunnett's is P(the largest of the k
+    statistics exceeds t). Each comparison uses its own df.
+
+    Args:
+        t: (k,) signed so that a large one favours the alternative; for two sides, the absolute values.
+        df: (k,) their degrees of freedom.
+        sides: 1 or 2.
+        level: The confidence level of the limits.
+        adjust: The adjustment, if any.
+        mean_count: The number of means that are compared, for Tukey's test.
+        correlation: (k, k) that of the t statistics, which is given only for Dunnett's test.
     """
     count = len(t)
     unadjusted_p = np.minimum(sides * t_tail(df, t), 1)
@@ -85,12 +95,13 @@ def adjusted(
     from scipy import optimize, stats
 
     def tukey_tail(bound: float, df: float) -> float:
-        return float(stats.studentized_range.sf(np.sqrt(2) * bound, means, df))
+        return float(stats.studentized_range.sf(np.sqrt(2) * bound, mean_count, df))
 
     tail = tukey_tail if correlation is None else _dunnett_tail(correlation, sides)
 
     @functools.cache
     def log_excess(bound: float, df: float) -> float:
+        """Zero at the critical value."""
         return np.log(tail(bound, df) / (1 - level))
 
     df = np.clip(df, 1, NORMAL_DF)
@@ -99,6 +110,7 @@ def adjusted(
     p = np.clip(p, unadjusted_p, np.minimum(count * unadjusted_p, 1))
 
     # The critical value lies between the unadjusted one and Bonferroni's. It is found once for each distinct df.
+    # The bracket is a little wider, since the tail is only approximate.
     _, first_rows, distinct = np.unique(df.round(6), return_index=True, return_inverse=True)
     critical = []
     for k in first_rows:

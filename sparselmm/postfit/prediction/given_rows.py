@@ -1,9 +1,20 @@
 """Dynamic prediction: from the fitted rows and further ones, without refitting.
 
-The fixed effects α and θ stay as they were fitted. Given those, the random effects have sparse equations of their own:
-with u = Tv, C = T'Z'R⁻¹ZT + P for the prior precision P of v. They hold the given rows, and those fitted rows that a
-chain of shared levels or subjects ties to them. A target x'α + a'v is predicted by d'α + a'C⁻¹T'Z'R⁻¹y, where
-d = x - X'R⁻¹ZTC⁻¹a. Its error has the variance a'C⁻¹a if α is known, and d'(α̂ - α) is independent of that.
+The *targets* are the rows to predict, and the *given* rows are the further ones, which have outcomes. A `NewRows` holds
+the targets first and then the given rows. X, Z, R and y here are those of the given rows, and of the fitted rows that a
+chain of shared levels or subjects ties to them.
+
+The fixed effects α and θ stay as they were fitted. The random effects are written u = Tv, where T holds roots of their
+covariances, so that v has a prior precision P that does not depend on θ. Given α and θ, v has the sparse equations
+
+    C v̂ = T′Z′R⁻¹(y − Xα),    C = T′Z′R⁻¹ZT + P.
+
+A target x′α + z′u is x′α + a′v, with a = T′z. It is predicted by
+
+    d′α̂ + a′C⁻¹T′Z′R⁻¹y,    d = x − X′R⁻¹ZTC⁻¹a.
+
+Its error has the variance a′C⁻¹a if α is known, and d′(α̂ − α) is independent of that. A target that includes its
+residual is first regressed on its subject's other residuals, as in `conditioning`.
 """
 
 from __future__ import annotations
@@ -32,7 +43,10 @@ from .new_rows import Loadings, NewRows
 
 
 def _fitted_rows(model: Model) -> Rows:
-    """The rows of the fit. A fit of a Dask table has in their place Z'W[Z X y], with one row for each random effect."""
+    """The rows of the fit. A fit of a Dask table has sums of them instead, one for each random effect.
+
+    Those sums are the rows of Z′ diag(weights) [Z X y].
+    """
     if model.rows is not None:
         return model.rows
     assert model.gram is not None
@@ -46,7 +60,10 @@ def _loadings(model: Model, new: NewRows, fitted: Rows) -> list[Loadings]:
 
 
 def tied_to_given(model: Model, new: NewRows, targets: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that a chain of levels or subjects ties to a given row: a mask of the new, and numbers of the fitted."""
+    """The rows that a chain of levels or subjects ties to a given row: a mask of the new, and numbers of the fitted.
+
+    The first `targets` of the new rows are not given ones.
+    """
     fitted = _fitted_rows(model)
     count = len(new.rows) + len(fitted)
     links = [sp.csr_matrix((count, 0))]
@@ -65,7 +82,10 @@ def tied_to_given(model: Model, new: NewRows, targets: int) -> tuple[np.ndarray,
 
 
 class _Term:
-    """One random term's share of the equations. Its effects are (`mixing` ⊗ L) v, where G₀ = LL'.
+    """One random term's share of the equations. Its effects are (`mixing` ⊗ L) v, where G₀ = LL′.
+
+    K is the relationship between its levels, and G₀ the covariance of one level's `width` effects. v has that many
+    entries at each *node*. A node is a level, or a column of the root of a dense K.
 
     Attributes:
         levels: Those in use, fitted ones first: all the fitted ones if they are related.
@@ -74,26 +94,28 @@ class _Term:
         prior: (nodes, nodes) the precision between the nodes of v.
     """
 
-    def __init__(self, term: RandomTerm, entries: Loadings, count: int) -> None:
+    def __init__(self, term: RandomTerm, entries: Loadings, row_count: int) -> None:
         relationship = term.relationship
         self.structure = entries.structure
         self.width = entries.structure.size
         self.levels = np.unique(entries.level)
-        known = int((self.levels < len(term.levels)).sum())
-        mixing = prior = sp.identity(known, format="csr")
-        if known and not relationship.independent:
-            known = len(term.levels)
-            self.levels = np.union1d(self.levels, np.arange(known))
-            mixing = sp.csr_matrix(relationship.root) if relationship.dense else sp.identity(known)
+        fitted_count = int((self.levels < len(term.levels)).sum())
+        mixing = sp.identity(fitted_count, format="csr")
+        prior = mixing
+        if fitted_count and not relationship.independent:
+            fitted_count = len(term.levels)
+            self.levels = np.union1d(self.levels, np.arange(fitted_count))
+            mixing = sp.csr_matrix(relationship.root) if relationship.dense else sp.identity(fitted_count)
+            # The precision may have a dense block beside its sparse part, such as a single step's genotyped animals.
             placed = sp.identity(relationship.rank, format="csr")[relationship.dense_levels]
             prior = relationship.precision() + placed.T @ sp.csr_matrix(relationship.dense_block()) @ placed
-        fresh = sp.identity(len(self.levels) - known)
-        self.mixing = sp.block_diag([mixing, np.sqrt(relationship.newcomer()) * fresh], "csr")
-        self.prior = sp.block_diag([prior, fresh], "csr")
+        of_new_levels = sp.identity(len(self.levels) - fitted_count)
+        self.mixing = sp.block_diag([mixing, np.sqrt(relationship.newcomer()) * of_new_levels], "csr")
+        self.prior = sp.block_diag([prior, of_new_levels], "csr")
         claim(100.0 * self.mixing.nnz * self.width**2, "Predicting from the given rows", "Give fewer at a time.")
         self.design = sp.csr_matrix(
             (entries.value, (entries.row, self.columns(entries.level, entries.effect))),
-            (count, len(self.levels) * self.width),
+            (row_count, len(self.levels) * self.width),
         )
 
     def columns(self, level: np.ndarray, effect: np.ndarray) -> np.ndarray:
@@ -110,10 +132,11 @@ class _Equations:
         used: The sparse fixed columns that remain.
         with_residual: (targets,) which targets are observations, and not means.
         observed: The rows that have an outcome of their own.
-        summed: For a fit of a Dask table, whose fitted rows are sums, the effect that each sum belongs to.
+        summed: (effects, sums) for a fit of a Dask table, whose fitted rows are sums: 1 at the effect of each sum.
     """
 
     def __init__(self, estimates: Estimates, new: NewRows, chosen: np.ndarray, with_residual: np.ndarray) -> None:
+        """`chosen` holds the numbers of the fitted rows to use."""
         model = estimates.model
         targets = len(with_residual)
         self.parameters = estimates.parameters
@@ -176,6 +199,7 @@ class _Equations:
         return sp.block_diag(blocks, "csr")
 
     def at(self, point: Point) -> Predictor:
+        """Each target's d and a′C⁻¹a at these covariances. The outcome's column holds minus a′C⁻¹T′Z′R⁻¹y."""
         remainders, unobserved = self.remainders(point, self.fixed)
         return Predictor(self.as_rows(remainders), unobserved)
 
@@ -238,7 +262,7 @@ class _WithGainsHeld:
     """d₀(θ) = d_t(θ) − b′D_g(θ), which `Moving` needs for Λ.
 
     d_t and D_g are the d of the targets and of the given rows, when those are predicted from the fitted rows alone.
-    b holds the gains on the given rows at θ̂.
+    b holds the *gains* at θ̂, which are the weights that a target's prediction gives to the given outcomes.
     """
 
     estimates: Estimates

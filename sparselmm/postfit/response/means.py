@@ -1,4 +1,7 @@
-"""Least-squares means on the scale of the response, and their linear approximations, which are what is compared."""
+"""Least-squares means on the scale of the response, and their linear approximations, which are what is compared.
+
+`targets` defines η, h and F.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ from ..means.averaging import contrasted
 from ..means.least_squares import Means, emmeans
 from .fitted_family import Scale, categories_of, family_of, is_normal, is_ordinal
 from .normal_averages import probability_between
-from .targets import FAR, finite, response_table
+from .targets import BEYOND_FAR, finite, response_table
 
 
 def needs_inverse_link(analysis: Analysis, scale: Scale) -> bool:
@@ -35,7 +38,7 @@ def needs_inverse_link(analysis: Analysis, scale: Scale) -> bool:
 
 
 def _less_threshold(means: Means, number: int) -> Means:
-    """The thresholds are the first coefficients."""
+    """Each mean less the threshold of this number. The thresholds are the first coefficients."""
     count = len(means.labels)
     threshold = sp.csr_matrix((np.ones(count), (np.arange(count), np.full(count, number))), means.fixed.shape)
     return replace(means, fixed=means.fixed - threshold)
@@ -67,7 +70,7 @@ class _Responses(NamedTuple):
     """Responses as functions of some linear predictors.
 
     Attributes:
-        predictors: Those. The first of them belong to the cells, in their order.
+        predictors: The linear predictors. The first of them belong to the cells, in their order.
         values, labels: (responses,) The cells vary fastest.
         slopes: (responses, predictors) The derivatives of the values.
     """
@@ -120,9 +123,9 @@ def _of_categories(analysis: Analysis, means: Means) -> _Responses:
     """P_k = F(−x_k) − F(−x_(k−1)) of each cell, where the predictors x_k are η less threshold k."""
     family = family_of(analysis)
     assert isinstance(family, Ordinal)
-    categories, chosen = categories_of(analysis)
+    categories, occurring = categories_of(analysis)
     count = len(means.labels)
-    threshold_count = len(chosen) - 1
+    threshold_count = len(occurring) - 1
     cells = np.arange(count)
     copies = np.tile(cells, threshold_count)
     predictors = means.combined(sp.identity(count, format="csr")[copies], means.labels.iloc[copies])
@@ -130,10 +133,10 @@ def _of_categories(analysis: Analysis, means: Means) -> _Responses:
     predictors = replace(predictors, fixed=sp.vstack(less_thresholds, "csr"))
 
     distances = -finite(predictors.estimate(analysis))
-    ends = np.full(count, 3 * FAR)
+    ends = np.full(count, BEYOND_FAR)
     values = probability_between(family.latent, np.append(-ends, distances), np.append(distances, ends))
     density = np.exp(family.latent.log_pdf(distances))
     slopes = sp.diags([-density, density], [0, -count], (len(values), len(distances)), "csr")
-    labels = means.labels.iloc[np.tile(cells, len(chosen))].reset_index(drop=True)
-    labels.insert(labels.shape[1], "category", categories[np.repeat(chosen, count)], allow_duplicates=True)
+    labels = means.labels.iloc[np.tile(cells, len(occurring))].reset_index(drop=True)
+    labels.insert(labels.shape[1], "category", categories[np.repeat(occurring, count)], allow_duplicates=True)
     return _Responses(predictors, values, labels, slopes)

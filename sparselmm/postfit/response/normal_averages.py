@@ -1,6 +1,7 @@
 """The moments of a probability or a mean whose linear predictor is normal: η ~ N(centre, variance).
 
-Some rows may come with points of their own, which then take the place of the normal distribution.
+h is the inverse link, and e is η − centre. F and f are the distribution function and the density of an ordinal
+outcome's latent residual. Some rows may come with points of their own, which then replace the normal distribution.
 """
 
 from __future__ import annotations

@@ -1,13 +1,16 @@
 """From questions about linear predictors η to tables of probabilities and means h(η).
 
-Given the data, and with the parameters known, η has the mean η̂ and the variance v. Its distribution is exact for the
-fitted levels of a fit by quadrature, and is otherwise taken to be normal. The target h(η) is estimated by its mean
-M = E h(η). On the scale of the link, the MSE of η̂ is v + e, where e comes from estimating the parameters. By the law of
-total variance, and the delta method for that second part,
+h is the inverse link. Given the data, and with the parameters known, η has the mean η̂ and the variance v. Its
+distribution is exact for the fitted levels of a fit by quadrature, and is otherwise taken to be normal. The target h(η)
+is estimated by its mean M = E h(η). On the scale of the link, the MSE of η̂ is v + e, where e comes from estimating the
+parameters. By the law of total variance, and the delta method for that second part,
 
     MSE = var h(η) + (∂M/∂η̂)² e.
 
 With no random effect in η this is the usual h′(η̂)² e. Since h rises, it carries the limits of η to those of h(η).
+
+An ordinal outcome has thresholds, which the code also calls *cuts*. The probability that it falls below a threshold is
+F(threshold − η), where F is the distribution function of a latent residual, and f is its density.
 """
 
 from __future__ import annotations
@@ -34,6 +37,7 @@ from .normal_averages import interval_moments, mean_moments, probability_between
 from .skewed import skewed_points
 
 FAR = 1e4  # on the scale of the link, this stands for infinity
+BEYOND_FAR = 3 * FAR  # this stands for an infinite threshold, which lies beyond even such an η
 _LARGEST_SHARE = 0.999  # of P (1 − P), which bounds the variance of a probability
 
 
@@ -71,7 +75,7 @@ def response_table(analysis: Analysis, question: Question, options: Options, ave
 
 
 def finite(eta: np.ndarray) -> np.ndarray:
-    """With stand-ins for what is infinite or not estimable."""
+    """η with ±`FAR` in place of ±∞, and 0 where it is not estimable."""
     return np.nan_to_num(eta, posinf=FAR, neginf=-FAR)
 
 
@@ -83,7 +87,10 @@ def _inverse_link(analysis: Analysis, eta: np.ndarray) -> np.ndarray:
 
 
 def cut_rows(analysis: Analysis) -> Rows:
-    """Each threshold less the first, over the engine's columns. ψ holds them, in the columns before the outcome's."""
+    """Each threshold less the first, as a row over the engine's columns; so the first row is zero.
+
+    Those differences are the family's own parameters ψ, whose columns come just before the outcome's.
+    """
     model = analysis.model
     count = len(profile_of(analysis).solved.psi)
     dense = np.zeros((count + 1, model.basis.transform.shape[1]))
@@ -99,14 +106,15 @@ def _less_cut(question: Question, cut: np.ndarray, number: int) -> Question:
 def _category_table(analysis: Analysis, question: Question, options: Options, v: np.ndarray) -> pd.DataFrame:
     """P = F(a) − F(b) for each category, where a and b are its upper and lower thresholds less η.
 
-    Let A = E f(a) and B = E f(b). Let e_a, e_b and w be the parameters' shares in the MSEs of a, b and a − b. Then
+    Let A = E f(a) and B = E f(b). Let e_a, e_b and w be the parameters' shares in the MSEs of a, b and a − b. The
+    covariance of a and b from that source is (e_a + e_b − w) / 2, and so
 
         MSE = var P + A² e_a + B² e_b − AB (e_a + e_b − w).
     """
     estimates = analysis.estimates
     family = family_of(analysis)
     assert isinstance(family, Ordinal)
-    categories, chosen = categories_of(analysis)
+    categories, occurring = categories_of(analysis)
     cuts = cut_rows(analysis)
     count = len(question)
     above_cuts = [
@@ -114,14 +122,15 @@ def _category_table(analysis: Analysis, question: Question, options: Options, v:
         for number, cut in enumerate(cuts.dense)
     ]
 
-    def by_cut(column: str, sign: float, end: float) -> np.ndarray:
-        """(categories + 1, rows), with the infinite thresholds at both ends."""
-        inner = [sign * table[column].to_numpy() for table in above_cuts]
-        return np.vstack([np.full(count, -end), *inner, np.full(count, end)])
+    def by_cut(column: str, at_ends: float) -> np.ndarray:
+        """A column of those tables, (categories + 1, rows). The two infinite thresholds get the value `at_ends`."""
+        inner = [table[column].to_numpy() for table in above_cuts]
+        end = np.full(count, at_ends)
+        return np.vstack([end, *inner, end])
 
-    distances = finite(by_cut("estimate", -1, 0.0))
-    distances[0] = -3 * FAR
-    distances[-1] = 3 * FAR
+    distances = finite(-by_cut("estimate", 0.0))  # each threshold less η̂
+    distances[0] = -BEYOND_FAR
+    distances[-1] = BEYOND_FAR
     by_category = [
         interval_moments(family.latent, b, a, v, skewed_points(analysis, question, v))
         for b, a in zip(distances[:-1], distances[1:], strict=True)
@@ -130,13 +139,15 @@ def _category_table(analysis: Analysis, question: Question, options: Options, v:
     columns = {"estimate": probability}
 
     if options.variance is not None:
-        e = np.maximum(by_cut("mse", 1, 0.0) - v, 0)
+        e = np.maximum(by_cut("mse", 0.0) - v, 0)
+        e_a = e[1:]
+        e_b = e[:-1]
         widths = Rows(cuts.sparse[1:], np.diff(cuts.dense, axis=0))
         of_widths = Question(widths, np.ones(len(widths), bool), question.prediction, clusters=question.clusters)
         w = np.concatenate([[0], error_variance(Request(estimates, of_widths, options)), [0]])[:, None]
-        mse = np.maximum(variance + A**2 * e[1:] + B**2 * e[:-1] - A * B * (e[1:] + e[:-1] - w), 0)
+        mse = np.maximum(variance + A**2 * e_a + B**2 * e_b - A * B * (e_a + e_b - w), 0)
         lower, upper = _category_limits(family, probability, mse, above_cuts)
-        cut_df = np.abs(by_cut("df", 1, np.inf))
+        cut_df = by_cut("df", np.inf)
         df = np.minimum(cut_df[1:], cut_df[:-1])
         columns |= {"mse": mse, "se": np.sqrt(mse), "lower": lower, "upper": upper, "df": df}
 
@@ -144,7 +155,7 @@ def _category_table(analysis: Analysis, question: Question, options: Options, v:
     table = pd.DataFrame({"category": categories[np.tile(np.arange(len(categories)), count)]})
     for name, values in columns.items():
         of_every_category = np.full((len(categories), count), np.nan if name == "df" else 0.0)
-        of_every_category[chosen] = values
+        of_every_category[occurring] = values
         has_no_value = np.isnan(eta) if name == "estimate" else ~np.isfinite(eta)
         table[name] = np.where(has_no_value, np.nan, of_every_category).T.ravel()
     table.index = pd.Index(np.repeat(np.arange(count), len(categories)))
@@ -159,7 +170,8 @@ def _category_limits(
 
     The probabilities of the first and the last category are monotone in one such difference, and take its limits. Any
     other rises and then falls. Its limits are approximate: they are those of the beta distribution with its estimate
-    and MSE, at a level that is raised as the t distribution raises it on the scale of the link.
+    and MSE, at a level that is raised as the t distribution raises it on the scale of the link. That distribution
+    has the parameters Pn and (1 − P)n, where its size n is P (1 − P) / MSE − 1.
     """
     first = above_cuts[0]
     last = above_cuts[-1]
@@ -167,7 +179,7 @@ def _category_limits(
     upper = np.empty(probability.shape)
     lower[0] = family.latent.cdf(-finite(first["upper"].to_numpy()))
     upper[0] = family.latent.cdf(-finite(first["lower"].to_numpy()))
-    top = np.full(len(last), 3 * FAR)
+    top = np.full(len(last), BEYOND_FAR)
     lower[-1] = probability_between(family.latent, -finite(last["lower"].to_numpy()), top)
     upper[-1] = probability_between(family.latent, -finite(last["upper"].to_numpy()), top)
 
