@@ -203,8 +203,8 @@ class Evaluation(Solution):
         penalties = [self.factor.penalty_trace(number, slope) for slope in term.varying.slopes]
         return term.width * term.varying.logdet_slopes() + penalties - corrections
 
-    def residual_rank(self) -> float:
-        """tr(𝒫R) = rank(𝒫) − tr(𝒫ZGZ′), since tr(𝒫Σ) is the rank of 𝒫. It need not be a whole number."""
+    def trace_PR(self) -> float:
+        """tr(𝒫R) = rank(𝒫) − tr(𝒫ZGZ′), since tr(𝒫Σ) is the rank of 𝒫."""
         pairs = zip(self.term_traces, self.covariance, strict=True)
         return self.residual_df - sum(float(np.vdot(traces, term.matrix)) for traces, term in pairs)
 

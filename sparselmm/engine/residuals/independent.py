@@ -173,4 +173,4 @@ class _Scaled(Weighting):
 
     def traces(self, inverse: Traced) -> np.ndarray:
         """tr(𝒫R_j) = tr(𝒫R) / σ²."""
-        return np.full(len(self.places), inverse.residual_rank() / self.variance)
+        return np.full(len(self.places), inverse.trace_PR() / self.variance)

@@ -45,7 +45,7 @@ class Inverse(Protocol):
 class Traced(Inverse, Protocol):
     """Ψ with the traces of the random terms, as an `Evaluation` has them."""
 
-    def residual_rank(self) -> float:
+    def trace_PR(self) -> float:
         """tr(𝒫R)."""
 
 
