@@ -1,9 +1,9 @@
 """The equations of `equations/factor.py`, solved by conjugate gradients.
 
-The preconditioner is C's diagonal blocks, one for each level. It is folded into the unknowns. Let W be block diagonal
-and such that the diagonal blocks of C̃ = W′CW are I. The solver sees only C̃, and
+The preconditioner is C's diagonal blocks, one for each level. It is folded into the unknowns. Let V be block diagonal
+and such that the diagonal blocks of C̃ = V′CV are I. The solver sees only C̃, and
 
-    Ψ₀ = S C̃⁻¹ S′  with  S = TW,    log|C| = log|C̃| − 2 log|W|.
+    Ψ₀ = S C̃⁻¹ S′  with  S = TV,    log|C| = log|C̃| − 2 log|V|.
 """
 
 from __future__ import annotations
@@ -84,7 +84,7 @@ class ScaledEquations:
     """The `Factor` of the iterative engine, at one point.
 
     Attributes:
-        w, s: W and S, as sparse matrices.
+        V, S: As in the module's description. Both are sparse.
         matrix: The sparse part of C̃.
         solver: Conjugate gradients on all of C̃.
     """
@@ -109,11 +109,11 @@ class ScaledEquations:
 
         C_blocks = [self._level_blocks(C, term) for term in self.terms]
         C_blocks.append(C.diagonal()[covariance.size :, None, None])
-        W_blocks = [_whitening(blocks) for blocks in C_blocks]
-        self._logdet_W = sum(float(np.log(blocks.diagonal(axis1=1, axis2=2)).sum()) for blocks in W_blocks)
-        self.w = _block_diagonal(W_blocks)
-        self.s = T @ self.w
-        self.matrix = _congruent(self.w, C)
+        V_blocks = [_whitening(blocks) for blocks in C_blocks]
+        self._logdet_V = sum(float(np.log(blocks.diagonal(axis1=1, axis2=2)).sum()) for blocks in V_blocks)
+        self.V = _block_diagonal(V_blocks)
+        self.S = T @ self.V
+        self.matrix = _congruent(self.V, C)
         dense_parts = [self._dense_part(term) for term in self.terms if term.name in equations.operators]
         self.solver = ConjugateGradients(self.matrix, dense_parts)
 
@@ -137,8 +137,8 @@ class ScaledEquations:
         """What the dense block of a term's K⁻¹ adds to C̃."""
         rows = dense_rows(term)
         operator = self.equations.operators[term.name]
-        W = self.w[rows][:, rows]
-        return DensePart(rows, functools.partial(_times_scaled_block, operator, term.width, W))
+        V = self.V[rows][:, rows]
+        return DensePart(rows, functools.partial(_times_scaled_block, operator, term.width, V))
 
     def roughly(self, tolerance: float = ROUGH) -> ScaledEquations:
         """The same equations, whose solves stop sooner."""
@@ -147,7 +147,7 @@ class ScaledEquations:
         return other
 
     def solve(self, sides: np.ndarray) -> np.ndarray:
-        return self.s @ self.solver.solve(self.s.T @ sides, self.tolerance)
+        return self.S @ self.solver.solve(self.S.T @ sides, self.tolerance)
 
     def penalised(self, effects: np.ndarray) -> np.ndarray:
         """diag(K⁻¹ ⊗ I, I) times the effects, dense blocks included."""
@@ -172,7 +172,7 @@ class ScaledEquations:
     @property
     def logdet(self) -> float:
         """log|C| + Σ d log|K|, in which log|C̃| is sampled."""
-        logdet_C = float(self._logdet_draws.mean()) - 2 * self._logdet_W
+        logdet_C = float(self._logdet_draws.mean()) - 2 * self._logdet_V
         return logdet_C + sum(term.width * self._logdet_K(term) for term in self.terms)
 
     def _logdet_K(self, term: RandomTerm) -> float:
@@ -219,7 +219,7 @@ def _congruent(B: sp.csr_matrix, M: sp.csr_matrix) -> sp.csr_matrix:
 
 
 def _whitening(blocks: np.ndarray) -> np.ndarray:
-    """For each block B of (blocks, d, d), the upper triangular W with W′BW = I."""
+    """For each block B of (blocks, d, d), the upper triangular V with V′BV = I."""
     if blocks.shape[1] > 1:
         return np.linalg.inv(np.linalg.cholesky(blocks)).transpose(0, 2, 1)
     if not np.all(blocks > 0):
@@ -233,6 +233,6 @@ def _times_block(operator: BlockOperator, width: int, vectors: np.ndarray) -> np
     return operator.times(by_level).reshape(vectors.shape)
 
 
-def _times_scaled_block(operator: BlockOperator, width: int, W: sp.csr_matrix, vectors: np.ndarray) -> np.ndarray:
-    """W′(B ⊗ I)W times the vectors."""
-    return W.T @ _times_block(operator, width, W @ vectors)
+def _times_scaled_block(operator: BlockOperator, width: int, V: sp.csr_matrix, vectors: np.ndarray) -> np.ndarray:
+    """V′(B ⊗ I)V times the vectors."""
+    return V.T @ _times_block(operator, width, V @ vectors)

@@ -47,7 +47,7 @@ class Iterated(Sampled):
         factor = evaluation.factor
         probes = self.probes
         size = evaluation.sparse_size
-        rows = sp.csr_matrix(self.rows.sparse @ factor.s)
+        rows = sp.csr_matrix(self.rows.sparse @ factor.S)
         conditioned = np.ones(size)  # 1 where m = e − b, and 0 where m = e
         for term in factor.terms:
             conditioned[dense_rows(term)] = 0
@@ -58,8 +58,8 @@ class Iterated(Sampled):
             stage(f"Prediction errors: draw {first + 1} of {count}")
             draws = range(first, first + LINE)
             noise = probes.outcomes(probes.signs((self.sampling.seed, _PSI_STREAM), draws), identities)
-            b = factor.s.T @ probes.sides(noise.residuals)[:size]
-            b += factor.w.T @ factor.penalised(noise.effects[:size])
+            b = factor.S.T @ probes.sides(noise.residuals)[:size]
+            b += factor.V.T @ factor.penalised(noise.effects[:size])
             del noise
             means = factor.solver.solve(b, ROUGH)
             b *= conditioned[:, None]
