@@ -28,7 +28,10 @@ _NO_WEIGHT = 1e-8  # a share of a contrast's weights that is only rounding
 
 
 def linked(count: int, keys: Sequence[np.ndarray], more: sp.csr_matrix | None = None) -> np.ndarray:
-    """Numbers the groups of rows that share a key, directly or not. A negative key links nothing."""
+    """The group of each of `count` rows, where rows that share a key, directly or not, are in one group.
+
+    A negative key links nothing. Rows that have an entry in the same column of `more` are linked too.
+    """
     links = [sp.csr_matrix((count, 0))] if more is None else [ones_like(more)]
     for key in keys:
         rows = np.flatnonzero(key >= 0)
@@ -41,7 +44,7 @@ def linked(count: int, keys: Sequence[np.ndarray], more: sp.csr_matrix | None = 
 
 
 def clusters_of(model: Model, purpose: str) -> np.ndarray:
-    """Each row's cluster."""
+    """Each row's cluster, (N,). Rows that share a random effect or a residual subject are in the same one."""
     rows = model.held_rows(purpose)
     keys = list(model.memberships)
     if model.repeated:
@@ -223,7 +226,8 @@ def between_within(request: Request) -> np.ndarray:
 def cluster_df(request: Request) -> np.ndarray:
     """CR0's degrees of freedom: `between_within` if the clusters are the subjects, as in SAS's EMPIRICAL.
 
-    G larger clusters give G - 1; or, to a contrast between clusters, G less the effects that are constant in each.
+    With n larger clusters, a contrast that varies within them gets n − 1. One between them gets n less the number of
+    effects that are constant in each, and at most n − 1.
     """
     model = request.estimates.model
     named = request.question.clusters
@@ -242,7 +246,7 @@ def _raw_columns(model: Model, rows: Rows, purpose: str) -> np.ndarray:
 
 
 def _to_engine(model: Model) -> np.ndarray:
-    """From the kept raw columns to the engine's."""
+    """T, (p, p), such that the engine's X is the users' X, without its aliased columns, times T."""
     raw = sp.identity(len(model.places), format="csr")[np.argsort(model.places)][model.basis.kept]
     rows = model.basis.rows(model.raw_rows(raw))
     return np.hstack([rows.sparse.toarray(), rows.dense[:, :-1]])

@@ -14,7 +14,7 @@ from .inside import just_inside
 
 
 class MeanSquares(NamedTuple):
-    """Each is (r,).
+    """Two summaries for each of the r parameters, both (r,).
 
     Attributes:
         df: The degrees of freedom of the mean square from which each parameter's term is estimated.
@@ -59,7 +59,7 @@ def _component_df(solution: Evaluation, component: Component) -> float:
 
 
 def mean_squares(estimates: Estimates) -> MeanSquares:
-    """They are kept beside W, and so travel with it to a worker that holds only some of the rows."""
+    """The fit's `MeanSquares`. They are kept beside W, and so travel with it to a worker that has only some rows."""
 
     def compute() -> MeanSquares:
         centre = just_inside(estimates)

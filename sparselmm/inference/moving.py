@@ -2,7 +2,8 @@
 
 `MSEComponents` takes their rows ℓ as they stand at θ̂. What it misses is found by finite differences: those of the
 whole predictor, less those of the standing rows. Lemma 4 holds for any BLUP: along a straight move of the covariances,
-the second derivative of its error variance is −2 𝔠 𝒫 𝔠′.
+the second derivative of its error variance is −2 𝔠 𝒫 𝔠′. `mse_components.py` defines 𝔠, 𝒫, 𝔣 and Φ. Below, a dot marks
+a first derivative along the move, and ″ a second.
 
 A predictor from given rows y_g, which the fit never saw, is the BLUP only if the fixed effects are known. It is
 BLUP(t − b′y_g) + b′y_g for the target t and gains b(θ), where the BLUP is from the fitted rows. Its derivative is that

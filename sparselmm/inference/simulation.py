@@ -92,7 +92,11 @@ class Simulator(_RandomEffects):
         return self.likelihood.with_data(Rows(rows.sparse, dense)), effects
 
     def _products(self, gram: Gram, effects: np.ndarray, generator: np.random.Generator) -> Gram:
-        """The errors matter only through their regression on the design, and the sum of squares that is left."""
+        """The cross-products of U = [Z X] and a new outcome, for a model that holds no rows.
+
+        The errors matter only through their regression on U and the sum of squares that is left, which is σ² times a
+        χ². With b the effects plus that regression, U′y = U′Ub and y′y = b′U′Ub + that sum of squares.
+        """
         keep = self.columns.keep
         vector = np.append(self.sd * self.columns.colour(generator.standard_normal((len(keep), 1))), 0)
         vector[: len(effects)] += effects

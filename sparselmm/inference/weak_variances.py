@@ -4,6 +4,9 @@ Satterthwaite's t takes Ψ̂ for a multiple of one χ², so that few degrees of 
 for the mean of three groups. But a weak variance is the small difference of two mean squares, each of which may be
 known well. Its ν = 2Ψ̂²/s², where s is the standard error of Ψ̂, then tends to zero only because Ψ̂ does, and the tail
 is light. What matters there is that the variance cannot be negative, and so is probably larger than its estimate.
+
+Ψ̂ is a row's Ψ at θ̂, and ν₀ is the degrees of freedom of the mean squares behind it (`mean_squares.py`).
+`mse_components.py` defines Ψ, Γ, Λ and W.
 """
 
 from __future__ import annotations

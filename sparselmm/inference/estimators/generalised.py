@@ -1,4 +1,8 @@
-"""The choices of `variance=` for an outcome that is not normal."""
+"""The choices of `variance=` for an outcome that is not normal.
+
+Φ, Ψ, Γ and Λ are as in `mse_components.py`. Here `psi` is not Ψ but ψ, the family's own parameters, such as a
+dispersion or thresholds. They follow the coefficients α among the unknowns.
+"""
 
 from __future__ import annotations
 

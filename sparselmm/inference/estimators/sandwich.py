@@ -1,4 +1,7 @@
-"""Cluster-robust variances of the fixed effects: Φ (Σ s s′) Φ over the clusters' scores s = X′Σ⁻¹A e.
+"""Cluster-robust variances of the p fixed effects: Φ (the sum of s s′ over the clusters) Φ.
+
+The bread Φ = (X′Σ⁻¹X)⁻¹ is from all the rows. Within one cluster, X is its rows of the design, Σ their covariance, and
+e = y − Xα̂ their residuals. Its leverage is H = XΦX′Σ⁻¹, and its score is s = X′Σ⁻¹A e for an adjustment A.
 
 CR0 takes A = I (Liang and Zeger 1986). CR3 undoes each cluster's leverage, A = (I − H)⁻¹ (Mancl and DeRouen 2001).
 CR2 takes the A that is unbiased when Σ is right (Bell and McCaffrey 2002; Pustejovsky and Tipton 2018).
@@ -28,19 +31,20 @@ class _Sums(NamedTuple):
     """Over clusters, for p coefficients and c contrasts.
 
     Attributes:
-        meat: (p, p) Σ s s′.
-        moments: (c, 2) The mean of each contrast's sandwich, and the part of half its variance within clusters.
-        pairs: (c, p, p) Whose squared trace is the part between clusters.
+        meat: (p, p) The sum of s s′.
+        mean: (c,) The mean of each contrast's sandwich, if Σ is right.
+        own_terms, pairs: (c,) and (c, p, p). Half the variance of that sandwich is own_terms + tr(pairs²).
     """
 
     clusters: int
     meat: np.ndarray
-    moments: np.ndarray
+    mean: np.ndarray
+    own_terms: np.ndarray
     pairs: np.ndarray
 
 
 def bread(estimates: Estimates) -> np.ndarray:
-    """Φ, over the engine's fixed columns."""
+    """Φ, (p, p), over the engine's fixed columns. They stand last among the unknowns, just before the outcome."""
 
     def compute() -> np.ndarray:
         solution = estimates.solution
@@ -64,6 +68,9 @@ def _score_weights(kind: str, L: np.ndarray, X: np.ndarray, phi: np.ndarray) -> 
     """B = A′Σ⁻¹X, so that a cluster's score is B′e.
 
     The clusters have one size n. L, (clusters, n, n), holds the Cholesky factors of their Σ; X is (clusters, n, p).
+    With the whitened X̃ = L⁻¹X, the leverage becomes the symmetric H̃ = X̃ΦX̃′, and
+
+        CR0: B = L⁻ᵀX̃,        CR3: B = L⁻ᵀ(I − H̃)⁻¹X̃,        CR2: B = L (L′L (I − H̃) L′L)^(−1/2) X̃.
     """
     Lt = L.transpose(0, 2, 1)
     white_X = np.linalg.solve(L, X)
@@ -96,7 +103,15 @@ class _Summation:
     named: np.ndarray | None
 
     def __call__(self, model: Model) -> tuple:
-        """The fields of `_Sums`, over the clusters that this part of the model holds."""
+        """The fields of `_Sums`, over the clusters that this part of the model holds.
+
+        A contrast's sandwich is the sum of (g_i′e_i)² over the clusters i, with g_i = B_iΦℓ. The terms g′e of clusters
+        i and j have the covariance −h_ij, where h_ij = g_i′X_iΦX_j′g_j, and v_i = g_i′Σ_i g_i more if i = j. So
+
+            mean = Σ_i (v_i − h_ii),        variance / 2 = Σ_i v_i (v_i − 2h_ii) + Σ_ij h_ij².
+
+        The last sum is tr(P²) for P = Σ_i X_i′g_i g_i′X_i Φ, which can be added up a part at a time.
+        """
         purpose = f"variance='{self.kind}'"
         phi = self.phi
         rows = model.held_rows(purpose)
@@ -116,19 +131,19 @@ class _Summation:
         residuals = rows.dense[:, -1] - X @ self.coefficients
         scores = summing @ (B * residuals[:, None])
 
-        # A contrast's sandwich is Σ (g′e)² over the clusters, with g = BΦℓ. The terms g′e of two clusters have the
-        # covariance −g′XΦX′g, and that of a cluster with itself has g′Σg more.
-        moments = np.zeros((self.solved.shape[1], 2))
-        pairs = np.zeros((self.solved.shape[1], *phi.shape))
+        contrasts = self.solved.shape[1]
+        mean = np.zeros(contrasts)
+        own_terms = np.zeros(contrasts)
+        pairs = np.zeros((contrasts, *phi.shape))
         for number, phi_l in enumerate(self.solved.T):
             g = B @ phi_l
             g_Sigma_g = summing @ (g * (Sigma_B @ phi_l))
             gX = summing @ (X * g[:, None])
             leverage = np.einsum("ij,ij->i", gX @ phi, gX)
-            moments[number, 0] = (g_Sigma_g - leverage).sum()
-            moments[number, 1] = g_Sigma_g @ (g_Sigma_g - 2 * leverage)
+            mean[number] = (g_Sigma_g - leverage).sum()
+            own_terms[number] = g_Sigma_g @ (g_Sigma_g - 2 * leverage)
             pairs[number] = gX.T @ gX @ phi
-        return len(scores), scores.T @ scores, moments, pairs
+        return len(scores), scores.T @ scores, mean, own_terms, pairs
 
 
 def _solved(request: Request, kind: str) -> np.ndarray:
@@ -156,15 +171,16 @@ def sandwich(kind: str) -> Estimator:
 
     def variance(request: Request) -> np.ndarray:
         solved = _solved(request, kind)
-        meat = request.estimates.kept((kind, request.options.cluster), lambda: _sums(request, kind, solved[:, :0]).meat)
+        no_contrasts = solved[:, :0]  # The meat is the same for all of them.
+        meat = request.estimates.kept((kind, request.options.cluster), lambda: _sums(request, kind, no_contrasts).meat)
         return solved.T @ meat @ solved if request.joint else np.einsum("ij,ij->j", solved, meat @ solved)
 
     def degrees_of_freedom(request: Request) -> np.ndarray:
-        """Bell and McCaffrey's: Satterthwaite's for the sandwich itself. For CR0, SAS's default is ours."""
+        """Bell and McCaffrey's, 2 mean² / variance of the sandwich. CR0 takes `cluster_df`, unless `df=` is given."""
         if kind == "cr0" and request.options.df is None:
             return cluster_df(request)
         sums = _sums(request, kind, _solved(request, kind))
-        half = sums.moments[:, 1] + np.einsum("cab,cba->c", sums.pairs, sums.pairs)  # of the sandwich's variance
-        return np.divide(sums.moments[:, 0] ** 2, half, out=np.full(len(half), np.inf), where=half > 0)
+        half_variance = sums.own_terms + np.einsum("cab,cba->c", sums.pairs, sums.pairs)
+        return np.divide(sums.mean**2, half_variance, out=np.full(len(sums.mean), np.inf), where=half_variance > 0)
 
     return Estimator(variance, predictions=False, degrees_of_freedom=degrees_of_freedom)

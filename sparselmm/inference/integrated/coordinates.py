@@ -98,6 +98,9 @@ class _Flat:
 class _Unstructured:
     """Covariances from partial correlations tanh(η), as in Lewandowski, Kurowicka and Joe (2009).
 
+    With P[i, j] the partial correlation of effects i > j given the effects before j, P[i, i] = 1, and the variances A,
+    the Cholesky factor of the matrix is L[i, j] = P[i, j] √(A_i Π_(k<j) (1 − P[i, k]²)).
+
     Attributes:
         places: (d, d) the parameter at each entry of the matrix.
     """

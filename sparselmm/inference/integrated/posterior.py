@@ -1,9 +1,18 @@
 """The posterior of θ, which is the restricted likelihood times the prior of `coordinates.py`, and a way to sample it.
 
-Where no variance is known or held, the prior has a further factor (A + σ²)^(-3/4) for each variance A of a random term,
-with σ² the mean residual variance; or σ^(-3/2) for each residual variance, if there is no random term. A variance that
-is large then has Jeffreys's prior, so that a linear model gets its exact t intervals. A factor s on all the covariances
-is then also integrated out exactly: given their ratios, s is y'𝒫y over a χ² with ν degrees of freedom.
+η, (r,), holds the unconstrained coordinates that `coordinates.py` gives to the r parameters θ. Each variance A has the
+prior density A^(-1/4) there. It is sampled by importance, from a *proposal* that is matched to the posterior of η.
+
+Where no variance is known or held, the prior has a further factor, the *taper*. That is (A + σ²)^(-3/4) for each
+variance A of a random term, with σ² the mean residual variance; or σ^(-3/2) for each residual variance, if there is no
+random term. A variance that is large then has Jeffreys's prior, so that a linear model gets its exact t intervals.
+
+A factor s on all the covariances is then also integrated out exactly. Given their ratios, s is y′𝒫y over a χ² with
+
+    ν = N − p − 2k
+
+degrees of freedom. Here 𝒫 is the REML projection at s = 1, there are N rows and p fixed effects, and the prior's
+measure grows as s^k.
 """
 
 from __future__ import annotations
@@ -24,6 +33,7 @@ from .coordinates import VARIANCE_POWER, Coordinates
 _FAR = 25.0  # in η from the mode: the prior leaves under 1e-8 beyond, and the equations have lost their digits
 _PRIOR_CURVATURE = 0.4  # added to the information in η, where the likelihood may be flat
 _NEAR_MODE = 0.02  # twice the gain that is left in the log density; the proposal need not be centred better
+_STEP = 1e-5  # in η, for central differences
 _PROBE = 2.0  # standard deviations from the mode at which the proposal is matched to the density
 _TAIL = (8.0, 10.0)  # in η from the mode: where a tail has reached its last rate of decay
 _NEGLIGIBLE = 50.0  # a log density this far below the peak counts for nothing
@@ -47,7 +57,7 @@ def _refuse(reason: str) -> NoReturn:
 
 
 def solved_at(solve: Callable[[np.ndarray], Evaluation], theta: np.ndarray) -> Evaluation | None:
-    """None where the covariance is numerically singular, as it can be far out in the tails."""
+    """The equations solved at θ. None where the covariance is numerically singular, as it can be in the far tails."""
     try:
         with np.errstate(all="ignore"):
             solution = solve(theta)
@@ -57,7 +67,9 @@ def solved_at(solve: Callable[[np.ndarray], Evaluation], theta: np.ndarray) -> E
 
 
 class Posterior:
-    """The proposal is η = mode + axes @ skewed(z), for independent Student variables z.
+    """The posterior of η, with the proposal η = mode + axes @ skewed(z) for m independent Student variables z.
+
+    `draw` defines skewed(z).
 
     Attributes:
         df: ν; infinite if s is not integrated out.
@@ -76,10 +88,12 @@ class Posterior:
         self.df = np.inf
         held = self.coordinates.held.copy()
         self._variances = np.flatnonzero(parameters.variances & ~held)
-        self._tapered = self._variances[self._variances < (parameters.residual_span.start or parameters.size)]
+        # The random terms' parameters come first. If there are none, the residual variances take the taper.
+        tapered_end = parameters.residual_span.start or parameters.size
+        self._tapered = self._variances[self._variances < tapered_end]
         if estimates.likelihood.scale_in_closed_form and len(self._variances):
-            degree = self.coordinates.degree - VARIANCE_POWER * len(self._tapered)
-            self.df = estimates.solution.residual_df - 2 * degree
+            k = self.coordinates.degree - VARIANCE_POWER * len(self._tapered)
+            self.df = estimates.solution.residual_df - 2 * k
             held[self._variances[-1]] = True
         if self.df <= 2:
             _refuse("there are too few rows for so many variances")
@@ -89,36 +103,36 @@ class Posterior:
         self.stretches = self._stretches(peak)
 
     def log_likelihood(self, solution: Evaluation) -> float:
-        """The restricted likelihood, with s integrated out."""
+        """The log of the restricted likelihood. With s integrated out, it is −½ (log|Σ| + log|X′Σ⁻¹X| + ν log y′𝒫y)."""
         if np.isinf(self.df):
             return -self.estimates.likelihood.restricted_objective(solution) / 2
         return -(solution.logdet + self.df * np.log(solution.residual_square)) / 2
 
     def scale(self, solution: Evaluation) -> float:
-        """y'𝒫y / ν: the factor on a variance at this point that gives the squared scale of its t distribution."""
+        """y′𝒫y / ν: the factor on a variance at this point that gives the squared scale of its t distribution."""
         return 1.0 if np.isinf(self.df) else solution.residual_square / self.df
 
     @cached_property
-    def _shares(self) -> np.ndarray:
-        """(r,) what turns each variance into roughly its share of a row's, in the engine's units."""
+    def _to_row_variance(self) -> np.ndarray:
+        """(r,) factors that turn each variance into roughly what it adds to var(y) of a row, in the engine's units."""
         model = self.estimates.model
         parameters = self.estimates.parameters
-        shares = np.full(parameters.size, 1.0 if model.weights is None else 1 / np.median(model.weights))
+        factors = np.full(parameters.size, 1.0 if model.weights is None else 1 / np.median(model.weights))
         for term, component in zip(model.terms, parameters.random, strict=True):
             variances = np.flatnonzero(parameters.variances[component.span])
             usual_sizes = term.variances if len(variances) == term.width else term.variances.mean()
-            shares[component.span.start + variances] = 1 / usual_sizes
-        return shares
+            factors[component.span.start + variances] = 1 / usual_sizes
+        return factors
 
     def _prior(self, eta: np.ndarray) -> Draws:
-        """θ and the log of the prior density for each row of `eta`, with the factors (A + σ²)^(-3/4)."""
+        """θ for each row of `eta`, (points, r). Its `log_ratio` is the log of the prior alone, with any taper."""
         theta, log_prior = self.coordinates.theta(eta)
         if np.isfinite(self.df):
-            shares = theta * self._shares
+            row_variances = theta * self._to_row_variance
             residual = np.setdiff1d(self._variances, self._tapered)
-            floor = shares[:, residual].mean(1, keepdims=True) if len(residual) else 0.0
+            sigma2 = row_variances[:, residual].mean(1, keepdims=True) if len(residual) else 0.0
             with np.errstate(invalid="ignore"):
-                log_prior -= VARIANCE_POWER * np.log(shares[:, self._tapered] + floor).sum(1)
+                log_prior -= VARIANCE_POWER * np.log(row_variances[:, self._tapered] + sigma2).sum(1)
         return Draws(theta, np.where(self.coordinates.valid(theta), log_prior, -np.inf))
 
     def _evaluate(self, eta: np.ndarray) -> tuple[float, Evaluation | None]:
@@ -134,17 +148,24 @@ class Posterior:
         return eta + changes @ np.eye(len(eta))[self.free]
 
     def _slope_and_curvature(self, eta: np.ndarray, solution: Evaluation) -> tuple[np.ndarray, np.ndarray]:
-        """Of the log density in the free coordinates, from the score and the average information."""
+        """The gradient, (m,), of the log density in the free coordinates, and roughly minus its Hessian, (m, m).
+
+        With f_j = y′𝒫Σ_j𝒫y, c = y′𝒫y / ν and the average information I, those of the likelihood in θ are
+
+            score_j = ½ (f_j / c − tr(𝒫Σ_j)),        information = I / c − ff′ / (2νc²).
+
+        Central differences give the Jacobian ∂θ/∂η, (m, r), and the gradient of the prior.
+        """
         forms = solution.quadratic_forms
         scale = self.scale(solution)
         score = (forms / scale - solution.traces) / 2
         information = solution.average / scale - np.outer(forms, forms) / (2 * self.df * scale**2)
-        step = 1e-5 * np.eye(len(self.free))
+        step = _STEP * np.eye(len(self.free))
         above = self._prior(self._moved(eta, step))
         below = self._prior(self._moved(eta, -step))
-        jacobian = (above.theta - below.theta) / 2e-5
+        jacobian = (above.theta - below.theta) / (2 * _STEP)
         with np.errstate(invalid="ignore"):
-            prior_slope = np.nan_to_num((above.log_ratio - below.log_ratio) / 2e-5, posinf=0, neginf=0)
+            prior_slope = np.nan_to_num((above.log_ratio - below.log_ratio) / (2 * _STEP), posinf=0, neginf=0)
         curvature = jacobian @ information @ jacobian.T + _PRIOR_CURVATURE * np.eye(len(self.free))
         return jacobian @ score + prior_slope, curvature
 
@@ -164,6 +185,7 @@ class Posterior:
             step = axes @ (axes.T @ slope)
             if step @ slope < _NEAR_MODE:
                 break
+            # The step is cut so that no coordinate moves by more than 2, and then halved until the density rises.
             for share in 0.5 ** np.arange(8) / max(1, np.abs(step).max() / 2):
                 trial_eta = self._moved(eta, share * step)
                 trial_height, trial_solution = self._evaluate(trial_eta)

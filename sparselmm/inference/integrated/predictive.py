@@ -75,13 +75,12 @@ class Integrated:
         self.joint = joint
         self._estimate = -estimates.solution.residuals(question.rows)
         self._engine = None
-        if isinstance(question.rows, RowsLessBase):
-            self._engine = estimates.likelihood.with_effects
-        elif question.rows.sparse.nnz:
-            likelihood = estimates.likelihood
-            self._engine = (
-                likelihood.with_effects if joint else likelihood.for_variances(question.rows.sparse, estimates.theta)
-            )
+        likelihood = estimates.likelihood
+        has_sparse_columns = question.rows.sparse.nnz > 0
+        if isinstance(question.rows, RowsLessBase) or (joint and has_sparse_columns):
+            self._engine = likelihood.with_effects
+        elif has_sparse_columns:
+            self._engine = likelihood.for_variances(question.rows.sparse, estimates.theta)
         if estimates.supplied is not None and estimates.supplied.size:
             raise Error(
                 "variance='integrated' averages over this fit's likelihood, but its variances were supplied. "
@@ -104,7 +103,7 @@ class Integrated:
 
     @property
     def _inflation(self) -> float:
-        """The variance of a t variable."""
+        """ν / (ν − 2), the variance of a t variable on ν degrees of freedom."""
         return 1 / (1 - 2 / self.df)
 
     def _conditional(self, solution: Evaluation, log_weight: float, scale: float) -> _Conditional:

@@ -1,13 +1,18 @@
 """Kernels for the selected inverse on the sparse head (Takahashi and others, 1973).
 
-The inverse Z = (LL′)⁻¹ is found only where L has entries, and is stored in `inverse` just as L is in `store`. The
-supernodes are taken from last to first. For each, with Z₂₂ the inverse among the rows of its L₂₁,
+L is the Cholesky factor of the equations. Their inverse Z = (LL′)⁻¹, which is not the model's Z, is found only where L
+has entries, and is stored in `inverse` just as L is in `store`.
+
+A supernode is a run of `width` columns of L that have the same `height` rows. Its panel holds them densely, as the
+triangle L₁₁ above the block L₂₁. Each row of L₂₁ is a column of a later supernode, which is one of its ancestors.
+The supernodes are taken from last to first. For each, with Z₂₂ the inverse among the rows of its L₂₁,
 
     Z₂₁ = −Z₂₂ L₂₁ L₁₁⁻¹
     Z₁₁ = (L₁₁L₁₁′)⁻¹ − Z₂₁′ L₂₁ L₁₁⁻¹.
 
 The lower triangle of Z₂₂ is already known, and is gathered from the panels of the supernode's ancestors. The product
-Z₂₂L₂₁ is summed in the place of Z₂₁. `supernodal.py` explains the panels and the names of the indices.
+Z₂₂L₂₁ is summed in the place of Z₂₁. `supernodal.py` explains the names of the indices and the addresses, and
+`waves.py` defines the waves and `inner_rows`.
 """
 
 from __future__ import annotations
