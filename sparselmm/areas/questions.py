@@ -17,7 +17,7 @@ from ..labels.identifiers import locate
 from ..labels.levels import Labels
 from ..postfit.analysis import Analysis
 from ..postfit.prediction.conditioning import best_question
-from ..postfit.prediction.new_rows import Loadings, NewRows, Predictand, new_rows
+from ..postfit.prediction.new_rows import NewRows, Predictand, TermEntries, new_rows
 from .survey_weighted import SurveyWeighted
 from .targets import AREAS, Areas
 
@@ -79,10 +79,10 @@ def rows_as_areas(analysis: Analysis, labels: pd.Index, exact: np.ndarray | None
     )
 
 
-def _summed(loadings: Loadings, summing: sp.csr_matrix) -> Loadings:
-    """The loadings of weighted sums of rows, from those of the rows."""
-    weights = summing[:, loadings.row].tocoo()
-    repeated = loadings[weights.col]
+def _summed(entries: TermEntries, summing: sp.csr_matrix) -> TermEntries:
+    """The entries of weighted sums of rows, from those of the rows."""
+    weights = summing[:, entries.row].tocoo()
+    repeated = entries[weights.col]
     return replace(repeated, row=weights.row.astype(np.int64), value=weights.data * repeated.value)
 
 
@@ -102,7 +102,7 @@ class AreaQuestions:
         else:
             self.random, self.unseen = self._unit_level_weights()
 
-    def _area_level_weights(self) -> tuple[sp.csr_matrix, list[Loadings]]:
+    def _area_level_weights(self) -> tuple[sp.csr_matrix, list[TermEntries]]:
         """Each area is a row of the data, with all its random terms."""
         model = self.analysis.model
         modelled = np.isfinite(self.areas.constant) & (self.areas.share > 0)
@@ -110,9 +110,9 @@ class AreaQuestions:
         new = new_rows(self.analysis, self.analysis.whole_table()[modelled], every_term)
         placing = _placing(modelled)
         random = placing @ new.rows.sparse[:, : model.random_width]
-        return random, [_summed(loadings, placing) for loadings in new.unseen]
+        return random, [_summed(entries, placing) for entries in new.unseen]
 
-    def _unit_level_weights(self) -> tuple[sp.csr_matrix, list[Loadings]]:
+    def _unit_level_weights(self) -> tuple[sp.csr_matrix, list[TermEntries]]:
         """Each area has one effect, whose weight is the share of its units that were not sampled."""
         model = self.analysis.model
         share = self.areas.share
@@ -122,7 +122,7 @@ class AreaQuestions:
         unsampled = np.flatnonzero(levels < 0)
         new_levels = len(term.levels) + unsampled
         effects = np.zeros_like(unsampled)
-        return random, [Loadings(unsampled, new_levels, effects, share[unsampled], term.structure)]
+        return random, [TermEntries(unsampled, new_levels, effects, share[unsampled], term.structure)]
 
     def of_areas(self) -> Question:
         return replace(self.of_sums(sp.identity(len(self.areas.labels), format="csr")), key="areas")
@@ -136,7 +136,7 @@ class AreaQuestions:
         on_fixed.dense[:, -1] = -np.where(lacks_estimate, 0, areas.constant)  # the outcome's column
         fitted = self.analysis.question(on_fixed.combined(summing), summing @ self.random)
         estimable = fitted.estimable & (abs(summing) @ lacks_estimate == 0)
-        unseen = [_summed(loadings, summing) for loadings in self.unseen]
+        unseen = [_summed(entries, summing) for entries in self.unseen]
         question = best_question(estimates, NewRows(fitted.rows, estimable, unseen, None, None), True, False)
         if not areas.residual_share.any():
             return question

@@ -41,7 +41,7 @@ from ...runtime.lazy import cached_property
 from ...structures.base import Move
 from ..analysis import Analysis
 from ..prediction.conditioning import best_question
-from ..prediction.new_rows import Loadings, NewRows
+from ..prediction.new_rows import NewRows, TermEntries
 from ..response.fitted_family import is_normal
 from .responses import Responses
 
@@ -133,7 +133,7 @@ def _times(weights: sp.csr_matrix, factors: np.ndarray) -> sp.csr_matrix:
     return sp.csr_matrix((weights.data * factors[weights.indices], weights.indices, weights.indptr), weights.shape)
 
 
-def _summed_loadings(slopes: sp.csr_matrix, entries: Loadings) -> Loadings:
+def _summed_entries(slopes: sp.csr_matrix, entries: TermEntries) -> TermEntries:
     """Each sum's loading on each effect that has no column in Z, such as a new level's."""
     if not len(entries.row):
         return entries
@@ -141,20 +141,20 @@ def _summed_loadings(slopes: sp.csr_matrix, entries: Loadings) -> Loadings:
     column, keys = pd.factorize(entries.level * width + entries.effect)
     summed = (slopes @ sp.csr_matrix((entries.value, (entries.row, column)), (slopes.shape[1], len(keys)))).tocoo()
     level, effect = np.divmod(keys[summed.col], width)
-    return Loadings(summed.row.astype(np.int64), level, effect, summed.data, entries.structure)
+    return TermEntries(summed.row.astype(np.int64), level, effect, summed.data, entries.structure)
 
 
-def _merged(pieces: Sequence[Loadings], count: int) -> Loadings:
+def _merged(pieces: Sequence[TermEntries], count: int) -> TermEntries:
     """One entry for each of `count` sums and each effect, however many pieces have it."""
     pieces = [piece for piece in pieces if len(piece.row)] or pieces[:1]
-    entries = functools.reduce(Loadings.joined, pieces)
-    return _summed_loadings(sp.identity(count, format="csr"), entries)
+    entries = functools.reduce(TermEntries.joined, pieces)
+    return _summed_entries(sp.identity(count, format="csr"), entries)
 
 
 def _linear_part(analysis: Analysis, sums: Sums) -> NewRows:
     """Σ a_i E h′(η_i) ℓ_i, with the constant that makes its estimate the sum's."""
     pieces = []
-    unseen: dict[int, list[Loadings]] = {}
+    unseen: dict[int, list[TermEntries]] = {}
     constant = np.nan_to_num(sums.values, posinf=0, neginf=0)
     for weights, responses in sums.shares:
         slopes = _times(weights, responses.expansion.slope)
@@ -163,13 +163,13 @@ def _linear_part(analysis: Analysis, sums: Sums) -> NewRows:
         pieces.append(Rows(slopes @ rows.sparse, np.column_stack([slopes @ column for column in rows.dense.T])))
         constant -= slopes @ responses.eta
         for number, entries in enumerate(responses.new.unseen):
-            unseen.setdefault(number, []).append(_summed_loadings(slopes, entries))
+            unseen.setdefault(number, []).append(_summed_entries(slopes, entries))
     sparse = sp.csr_matrix(sum(piece.sparse for piece in pieces))
     sparse.sum_duplicates()
     dense = np.sum([piece.dense for piece in pieces], axis=0)
     dense[:, -1] -= constant / analysis.estimates.scale
-    loadings = [_merged(of_term, len(sums)) for of_term in unseen.values()]
-    return NewRows(Rows(sparse, dense), sums.estimable & ~sums.separated, loadings, None, None)
+    merged = [_merged(of_term, len(sums)) for of_term in unseen.values()]
+    return NewRows(Rows(sparse, dense), sums.estimable & ~sums.separated, merged, None, None)
 
 
 def _higher_variance(sums: Sums) -> np.ndarray:

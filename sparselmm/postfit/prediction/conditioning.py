@@ -33,7 +33,7 @@ from ...inference.moving import Moving
 from ...inference.question import Predictor, Question, Unobserved
 from ...labels.groups import by_size
 from ...runtime.limits import claim
-from .new_rows import Loadings, NewRows, is_field
+from .new_rows import NewRows, TermEntries, is_field
 
 _PAIRS = 2_000_000  # entries of R that are built at once
 _OFF_ZERO = 1e-12  # of a variance's starting value, added so that k is defined where the variance is zero
@@ -175,10 +175,10 @@ class _UnseenEffects:
     number: int
     fresh: sp.csr_matrix
     owner: np.ndarray
-    placed: Loadings
+    placed: TermEntries
 
     @classmethod
-    def of(cls, parameters: Parameters, number: int, entries: Loadings) -> _UnseenEffects:
+    def of(cls, parameters: Parameters, number: int, entries: TermEntries) -> _UnseenEffects:
         width = parameters.model.terms[number].width
         level_count = entries.level.max() + 1
         row_and_level = entries.row * level_count + entries.level
@@ -197,7 +197,7 @@ class _UnseenEffects:
         return replace(self.parameters.random[self.number], structure=self.placed.structure)
 
     @property
-    def kriged(self) -> Loadings:
+    def kriged(self) -> TermEntries:
         """The entries at new positions of fitted levels."""
         return self.placed[self.placed.level < len(self.term.levels)]
 
@@ -260,7 +260,7 @@ class _UnseenEffects:
         return Conditional(_assembled([(gains, kriged.row[:, None], columns)], shape), variance)
 
 
-def _pairs_within_levels(entries: Loadings) -> tuple[np.ndarray, np.ndarray]:
+def _pairs_within_levels(entries: TermEntries) -> tuple[np.ndarray, np.ndarray]:
     """Every ordered pair of entries that have the same row and level, each entry with itself among them."""
     count = len(entries.row)
     row_and_level = entries.row * (entries.level.max(initial=0) + 1) + entries.level

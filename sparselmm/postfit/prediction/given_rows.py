@@ -39,7 +39,7 @@ from ...linalg.sparse.pattern import Pattern, ones_like
 from ...runtime.lazy import cached_property
 from ...runtime.limits import claim
 from .conditioning import Residuals
-from .new_rows import Loadings, NewRows
+from .new_rows import NewRows, TermEntries
 
 
 def _fitted_rows(model: Model) -> Rows:
@@ -53,10 +53,10 @@ def _fitted_rows(model: Model) -> Rows:
     return Rows(model.gram.sparse, model.gram.cross)[: model.random_width]
 
 
-def _loadings(model: Model, new: NewRows, fitted: Rows) -> list[Loadings]:
+def _term_entries(model: Model, new: NewRows, fitted: Rows) -> list[TermEntries]:
     """Each term's entries in the new rows, followed by the fitted."""
     stacked = sp.vstack([new.rows.sparse, fitted.sparse], "csr")
-    return [unseen.joined(Loadings.of(stacked, term)) for unseen, term in zip(new.unseen, model.terms, strict=True)]
+    return [unseen.joined(TermEntries.of(stacked, term)) for unseen, term in zip(new.unseen, model.terms, strict=True)]
 
 
 def tied_to_given(model: Model, new: NewRows, targets: int) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +67,7 @@ def tied_to_given(model: Model, new: NewRows, targets: int) -> tuple[np.ndarray,
     fitted = _fitted_rows(model)
     count = len(new.rows) + len(fitted)
     links = [sp.csr_matrix((count, 0))]
-    for term, entries in zip(model.terms, _loadings(model, new, fitted), strict=True):
+    for term, entries in zip(model.terms, _term_entries(model, new, fitted), strict=True):
         # Related levels are all tied to each other, so they count as one.
         is_related = (entries.level < len(term.levels)) & (not term.relationship.independent)
         level = np.where(is_related, 0, entries.level)
@@ -94,7 +94,7 @@ class _Term:
         prior: (nodes, nodes) the precision between the nodes of v.
     """
 
-    def __init__(self, term: RandomTerm, entries: Loadings, row_count: int) -> None:
+    def __init__(self, term: RandomTerm, entries: TermEntries, row_count: int) -> None:
         relationship = term.relationship
         self.structure = entries.structure
         self.width = entries.structure.size
@@ -145,8 +145,8 @@ class _Equations:
         self.with_residual = with_residual
         fitted = _fitted_rows(model)[chosen]
         count = len(new.rows) + len(fitted)
-        loadings = _loadings(model, new, fitted)
-        self.terms = [_Term(term, entries, count) for term, entries in zip(model.terms, loadings, strict=True)]
+        by_term = _term_entries(model, new, fitted)
+        self.terms = [_Term(term, entries, count) for term, entries in zip(model.terms, by_term, strict=True)]
         self.random = sp.hstack([sp.csr_matrix((count, 0)), *(term.design for term in self.terms)], "csr")
         sparse = sp.vstack([new.rows.sparse, fitted.sparse], "csr")[:, model.random_width :]
         self.used = np.unique(sparse.indices)
@@ -169,7 +169,7 @@ class _Equations:
         units = sp.identity(self.model.random_width, format="csr")[columns]
         designs = []
         for term, fitted_term in zip(self.terms, self.model.terms, strict=True):
-            entries = Loadings.of(units, fitted_term)
+            entries = TermEntries.of(units, fitted_term)
             places = (entries.row, term.columns(entries.level, entries.effect))
             designs.append(sp.csr_matrix((entries.value, places), (len(columns), term.design.shape[1])))
         return sp.hstack(designs, "csr").T.tocsr()

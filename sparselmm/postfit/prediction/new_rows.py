@@ -1,7 +1,7 @@
 """The design of the rows to predict, with the levels, positions and subjects in them that the fit has not seen.
 
 A row's x and z are coded as the fitted rows' were. An entry of z at a new level, or at a new time or place, has no
-column in the fitted equations. Such entries are kept apart as `Loadings`, for `conditioning` to predict.
+column in the fitted equations. Such entries are kept apart as `TermEntries`, for `conditioning` to predict.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ from .predictand import Predictand
 
 
 @dataclass(frozen=True)
-class Loadings:
+class TermEntries:
     """Entries of Z for one random term, in the engine's basis.
 
     Attributes:
@@ -49,12 +49,12 @@ class Loadings:
     value: np.ndarray
     structure: Structure
 
-    def __getitem__(self, keep: np.ndarray) -> Loadings:
-        return Loadings(self.row[keep], self.level[keep], self.effect[keep], self.value[keep], self.structure)
+    def __getitem__(self, keep: np.ndarray) -> TermEntries:
+        return TermEntries(self.row[keep], self.level[keep], self.effect[keep], self.value[keep], self.structure)
 
-    def joined(self, other: Loadings) -> Loadings:
+    def joined(self, other: TermEntries) -> TermEntries:
         """These entries followed by the other's, under this structure."""
-        return Loadings(
+        return TermEntries(
             row=np.append(self.row, other.row),
             level=np.append(self.level, other.level),
             effect=np.append(self.effect, other.effect),
@@ -63,7 +63,7 @@ class Loadings:
         )
 
     @classmethod
-    def of(cls, rows: sp.csr_matrix, term: RandomTerm) -> Loadings:
+    def of(cls, rows: sp.csr_matrix, term: RandomTerm) -> TermEntries:
         """The term's entries in rows that run over the engine's columns."""
         entries = rows[:, term.span].tocoo()
         level, effect = np.divmod(entries.col, term.width)
@@ -85,7 +85,7 @@ class NewRows:
 
     rows: Rows
     estimable: np.ndarray
-    unseen: list[Loadings]
+    unseen: list[TermEntries]
     weights: np.ndarray | None
     layout: Repeated | None
     infinite: np.ndarray | None = None
@@ -129,7 +129,7 @@ def new_rows(
     with_random = predictand.random or outcomes is not None
     with_residual = predictand.observation or outcomes is not None
 
-    unseen: list[Loadings] = []
+    unseen: list[TermEntries] = []
     if with_random:
         encoded, unseen = _encode_with_random(analysis, table, predictand, is_given, period)
     else:
@@ -276,7 +276,9 @@ def _set_aside_new_positions(coding: Coding, model: Model, evaluated: Evaluated)
     return new_positions
 
 
-def _unseen(term: RandomTerm, first: int, levels: np.ndarray, effects: np.ndarray, places: Labels | None) -> Loadings:
+def _unseen(
+    term: RandomTerm, first: int, levels: np.ndarray, effects: np.ndarray, places: Labels | None
+) -> TermEntries:
     """The entries of one part of a term that have no column: those at new positions, and then those of new levels.
 
     Args:
@@ -290,13 +292,13 @@ def _unseen(term: RandomTerm, first: int, levels: np.ndarray, effects: np.ndarra
     span = slice(first, first + effects.shape[1])
     values = effects[rows] @ term.basis[span, span]
     row, effect = np.nonzero(values)
-    of_new_levels = Loadings(rows[row], levels[rows[row]], first + effect, values[row, effect], term.structure)
+    of_new_levels = TermEntries(rows[row], levels[rows[row]], first + effect, values[row, effect], term.structure)
     if places is None:
         return of_new_levels
     is_placed = places.codes >= 0
     rows = np.flatnonzero(is_placed)
     structure = extended(term.structure, term.axes, places[is_placed])
-    at_new_positions = Loadings(rows, levels[rows], term.width + places.codes[rows], np.ones(len(rows)), structure)
+    at_new_positions = TermEntries(rows, levels[rows], term.width + places.codes[rows], np.ones(len(rows)), structure)
     return at_new_positions.joined(of_new_levels)
 
 
@@ -305,7 +307,7 @@ def is_field(term: RandomTerm) -> bool:
     return len(term.axes) > 1 and term.width == 1
 
 
-def _beyond_grid(term: RandomTerm, cells: Labels, unseen: Loadings) -> Loadings:
+def _beyond_grid(term: RandomTerm, cells: Labels, unseen: TermEntries) -> TermEntries:
     """Recast a field's new cells as new positions of a single level, whose effects are the whole grid.
 
     As new levels they would be independent of the fitted cells.
@@ -317,7 +319,7 @@ def _beyond_grid(term: RandomTerm, cells: Labels, unseen: Loadings) -> Loadings:
     grid = np.indices([len(axis.levels) for axis in term.axes]).reshape(len(term.axes), -1)
     structure = extended(product_over(term.axes, term.levels, grid), term.axes, cells[rows])
     positions = len(term.levels) + cells[rows].codes
-    new_cells = Loadings(rows, np.zeros_like(rows), positions, np.ones(len(rows)), structure)
+    new_cells = TermEntries(rows, np.zeros_like(rows), positions, np.ones(len(rows)), structure)
     return new_cells.joined(unseen[~beyond])
 
 
@@ -329,7 +331,7 @@ def _groups(coding: Coding, table: Table, terms: Collection[int]) -> dict[Node, 
 
 def _encode_with_random(
     analysis: Analysis, table: Table, predictand: Predictand, is_given: np.ndarray, period: int | None
-) -> tuple[Encoded, list[Loadings]]:
+) -> tuple[Encoded, list[TermEntries]]:
     """Encode the rows with their random terms. Also return, for each term, the entries that have no column.
 
     A target keeps its level in the predictand's terms, and counts as a new level in the others. A given row keeps all
@@ -366,7 +368,7 @@ def _encode_with_random(
                 encoded.effects[k][new_positions[k].codes >= 0] = 0  # these rows hold only a stand-in
             places = new_positions.get(k) if term_counts else None
             pieces.append(_unseen(term, coding.parts[k].first, levels, encoded.effects[k], places))
-        entries = functools.reduce(Loadings.joined, pieces)
+        entries = functools.reduce(TermEntries.joined, pieces)
         if is_field(term):
             entries = _beyond_grid(term, labels[0], entries)
         if not predictand.observation:
