@@ -1,4 +1,7 @@
-"""Events out of trials: ℓ = y log F(η) + (n − y) log(1 − F(η)) + log C(n, y)."""
+"""y events out of n trials: ℓ = y log F(η) + (n − y) log(1 − F(η)) + log C(n, y).
+
+F is the link's latent distribution, and f its density.
+"""
 
 from __future__ import annotations
 

@@ -1,5 +1,7 @@
 """Counts with mean μ = exp(η) and variance μ + μ²/θ. The parameter is ψ = log θ.
 
+In this module θ is the dispersion, by its usual name. It has nothing to do with the variance parameters.
+
 With t = η − ψ and p = μ / (μ + θ) = 1 / (1 + e⁻ᵗ),
 
     ℓ = log Γ(y + θ) − log Γ(θ) + yt − (y + θ) log(1 + eᵗ) − log y!.

@@ -1,9 +1,12 @@
 """Ordered categories 0, 1, ..., with P(y ≤ k) = F(cut_k − η).
 
 Here η includes an intercept, and the first cut is zero. ψ holds the other cuts. Users see thresholds, which are the
-cuts less the intercept. With a = cut_y − η and b = cut_(y−1) − η,
+cuts less the intercept. F is the link's latent distribution, and f its density. With a = cut_y − η and
+b = cut_(y−1) − η, a row's log-density is
 
     ℓ = log P,    P = F(a) − F(b).
+
+`family.py` gives the shapes.
 """
 
 from __future__ import annotations
@@ -24,12 +27,19 @@ from .family import Density, Family, ParameterDerivatives, Response
 from .links import LATENT_LINKS
 
 _FAR = 1e4  # stands for the infinite cuts at each end
+_LARGEST_LOG_SLOPE = 100  # keeps f / P finite where P has underflowed
 _MOST_CATEGORIES = 50
 _FIRST_NUMBER = r"^\D*?(-?\d+(?:\.\d+)?)"
 
 
 class _Interval(NamedTuple):
-    """ℓ, its derivatives by a and by b, and minus its second derivatives."""
+    """ℓ, its derivatives by a and by b, and minus its second derivatives.
+
+    by_a = f(a) / P,     aa = by_a (by_a − f′(a) / f(a)),
+    by_b = −f(b) / P,    bb = by_b (by_b − f′(b) / f(b)),    ab = by_a by_b.
+
+    η lowers both a and b, and a cut raises whichever of the two it stands in.
+    """
 
     log: np.ndarray
     by_a: np.ndarray
@@ -89,8 +99,8 @@ class Ordinal(Family):
             larger = np.where(upper_tail, latent.log_survival(b), latent.log_cdf(a))
             smaller = np.where(upper_tail, latent.log_survival(a), latent.log_cdf(b))
         log = larger + np.log(np.maximum(-np.expm1(smaller - larger), np.finfo(float).tiny))
-        by_a = np.exp(np.minimum(latent.log_pdf(a) - log, 100)) * (numbers < len(psi) + 1)
-        by_b = -np.exp(np.minimum(latent.log_pdf(b) - log, 100)) * (numbers > 0)
+        by_a = np.exp(np.minimum(latent.log_pdf(a) - log, _LARGEST_LOG_SLOPE)) * (numbers < len(psi) + 1)
+        by_b = -np.exp(np.minimum(latent.log_pdf(b) - log, _LARGEST_LOG_SLOPE)) * (numbers > 0)
         aa = by_a * (by_a - latent.log_pdf_slope(a))
         bb = by_b * (by_b - latent.log_pdf_slope(b))
         return _Interval(log, by_a, by_b, aa, by_a * by_b, bb)
@@ -150,7 +160,7 @@ def _all_cuts(psi: np.ndarray) -> np.ndarray:
 
 
 def _sides(y: Response, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each parameter is a row's upper cut, and whether it is its lower one. Each is (m, rows)."""
+    """Whether each of the `count` cuts in ψ is a row's upper cut, and whether its lower one. Each is (m, rows)."""
     cut_numbers = np.arange(1, count + 1)[:, None]
     return 1.0 * (cut_numbers == y.values.T), 1.0 * (cut_numbers == y.values.T - 1)
 

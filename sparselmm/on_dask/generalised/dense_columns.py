@@ -1,4 +1,4 @@
-"""The workers store a wide factor's columns sparse. The client, which has only sums, is often better off without that.
+"""The workers store a wide factor's columns sparse. This process, which has only sums, may prefer them dense.
 
 If most hospitals have patients with most diagnoses, Z′X is nearly full, and a sparse matrix and its factor would take
 several times the memory of a dense one. The engine's columns stay the same; only their storage changes.
@@ -34,7 +34,10 @@ def with_dense_columns(design: Design, gram: Gram) -> tuple[Design, Gram]:
 
 
 def _dense_basis(basis: FixedBasis, sparse_width: int, places: np.ndarray) -> FixedBasis:
-    """[S (D − S B) T] is [S D] times [[I, −BT], [0, T]]. The raw columns are put in the users' order."""
+    """[S (D − S B) T] is [S D] times [[I, −BT], [0, T]]. The raw columns are put in the users' order.
+
+    S and D are the raw sparse and dense columns, B is the basis's `projection`, and T its `transform`.
+    """
     kept_sparse = np.eye(sparse_width)[:, basis.kept[:sparse_width]]
     T = basis.transform
     transform = np.block(

@@ -46,7 +46,7 @@ class ShardPlan:
 
 @dataclass(frozen=True)
 class Contents:
-    """What a shard tells the client of itself.
+    """What a shard tells the fitting process of itself.
 
     Attributes:
         levels: Of each term. The columns of `nesting` run over these.

@@ -6,8 +6,9 @@ move δ away, where the search's last pass gives it (`Sums.moved`):
 
     A(θ̂ + δ) = A − Σ δ_j A_j + Σ δ_j δ_k A_jk + O(δ³).
 
-So a shard needs no other, and the work is linear in the number of shards. A lift of G₀ is left out of A, since the
-differences that use one extrapolate it back to zero.
+Vᵢ is the covariance of subject i's rows given the other effects. So a shard needs no other, and the work is linear in
+the number of shards. A lift of G₀ (`Point.lift`) is left out of A, since the differences that use one extrapolate it
+back to zero.
 """
 
 from __future__ import annotations
