@@ -29,7 +29,10 @@ from .links import LATENT_LINKS
 _FAR = 1e4  # stands for the infinite cuts at each end
 _LARGEST_LOG_SLOPE = 100  # keeps f / P finite where P has underflowed
 _MOST_CATEGORIES = 50
-_FIRST_NUMBER = r"^\D*?(-?\d+(?:\.\d+)?)"
+# A sign or a leading point counts unless it is joined to a word, as in 'Grade-1' and 'No.1'.
+_FIRST_NUMBER = r"((?:(?<!\w)-)?(?:(?<!\w)\.\d+|\d+(?:\.\d+)?))"
+_THOUSANDS = r"(?<![\d.,])[1-9]\d{0,2}(?:,\d{3})+(?!\d)"
+_FIRST_DIGITS = r"(-?\d+(?:\.\d+)?)"
 
 
 class _Interval(NamedTuple):
@@ -50,8 +53,15 @@ class _Interval(NamedTuple):
 
 
 class Ordinal(Family):
+    """The cumulative link model.
+
+    Attributes:
+        reads_punctuation: False only in a saved fit that took any hyphen for a minus, and ended a number at a comma.
+    """
+
     name = "ordinal"
     links = ("logit", "probit", "cloglog")
+    reads_punctuation = True
 
     def __init__(self, link: str) -> None:
         super().__init__(link)
@@ -65,7 +75,7 @@ class Ordinal(Family):
                 f"The ordinal outcome '{left_side.label}' has {len(labels.levels):,} categories, and the limit is "
                 f"{_MOST_CATEGORIES}. Group them with cut(), or use lmm()."
             )
-        categories = _in_order(left_side, labels)
+        categories = _in_order(left_side, labels, self.reads_punctuation)
         return Outcome(labels.positions(categories).astype(float), categories=categories)
 
     def response(self, outcome: Outcome, weights: np.ndarray | None) -> Response:
@@ -165,7 +175,17 @@ def _sides(y: Response, count: int) -> tuple[np.ndarray, np.ndarray]:
     return 1.0 * (cut_numbers == y.values.T), 1.0 * (cut_numbers == y.values.T - 1)
 
 
-def _in_order(node: Node, labels: Labels) -> pd.Index:
+def _first_numbers(levels: pd.Index, reads_punctuation: bool) -> np.ndarray:
+    """The first number in each label, or NaN."""
+    texts = levels.astype(str).astype(object)
+    if not reads_punctuation:
+        return np.asarray(texts.str.extract(_FIRST_DIGITS, expand=False), float)
+    texts = texts.str.replace("\N{MINUS SIGN}", "-")
+    texts = texts.str.replace(_THOUSANDS, lambda number: number[0].replace(",", ""), regex=True)
+    return np.asarray(texts.str.extract(_FIRST_NUMBER, expand=False), float)
+
+
+def _in_order(node: Node, labels: Labels, reads_punctuation: bool) -> pd.Index:
     """A categorical's own order, or that of numbers, or of the numbers in labels such as 'Grade 2' and '3 severe'."""
     if labels.declared is not None:
         return labels.declared
@@ -174,7 +194,7 @@ def _in_order(node: Node, labels: Labels) -> pd.Index:
         return levels
     numbers = as_numbers(levels)
     if np.isnan(numbers).any():
-        numbers = levels.astype(str).str.extract(_FIRST_NUMBER, expand=False).astype(float).to_numpy()
+        numbers = _first_numbers(levels, reads_punctuation)
     if np.isnan(numbers).any() or len(set(numbers)) < len(levels):
         example = ", ".join(f'"{level}"' for level in levels[:5])
         raise Error(

@@ -10,6 +10,8 @@ from ..design.kept_coding import KeptCoding
 from ..design.recipe import Recipe
 from ..errors import choice
 from ..families import family_named
+from ..families.family import Family
+from ..families.ordinal import Ordinal
 from ..runtime.records import Entry, Reader, Writer, not_understood
 from .completeness import refuse_unsaved
 from .saved_relationships import read_relationships, write_relationships
@@ -41,6 +43,20 @@ def _value_of_type(kind: type) -> Callable[[Reader, Any], Any]:
     return read
 
 
+def _write_family(writer: Writer, family: Family) -> Entry:
+    entry: Entry = {"name": family.name, "link": family.link}
+    if isinstance(family, Ordinal):
+        entry["reads_punctuation"] = family.reads_punctuation
+    return entry
+
+
+def _read_family(reader: Reader, entry: Entry) -> Family:
+    family = family_named(entry["name"], entry["link"])
+    if isinstance(family, Ordinal):
+        family.reads_punctuation = bool(entry.get("reads_punctuation", False))
+    return family
+
+
 # By their key in the file. An option that is not in use is left out of it.
 OPTIONS = {
     "formula": SavedOption("formula", _value_of_type(str)),
@@ -56,8 +72,8 @@ OPTIONS = {
     "adjusted_likelihood": SavedOption("adjusted", _value_of_type(bool)),
     "family": SavedOption(
         "family",
-        lambda _, entry: family_named(entry["name"], entry["link"]),
-        lambda _, family: {"name": family.name, "link": family.link},
+        _read_family,
+        _write_family,
     ),
     "kept_coding": SavedOption("kept_coding", lambda _, entry: KeptCoding.read(entry), lambda _, kept: kept.write()),
     "sampling_covariance": SavedOption(

@@ -113,6 +113,25 @@ def test_a_bad_value_is_refused_with_its_row(family, value, message):
         slm.glmm(MODEL, data, family=family)
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["Grade-1", "Grade-2", "Grade-10"],
+        ["change -2", "change \N{MINUS SIGN}1", "change 0"],
+        ["$500-999", "$1,000-4,999", "$5,000+"],
+        [".5 mg", "1 mg", "2.5 mg"],
+        ["No.1", "No.2", "No.10"],
+    ],
+)
+def test_ordinal_labels_are_ordered_by_the_numbers_that_a_reader_sees(labels, tmp_path):
+    data = grouped("ordinal")
+    numbers = np.minimum(data["y"].to_numpy(int), 2)
+    fit = slm.glmm("y ~ x", data.assign(y=np.array(labels)[numbers]), family="ordinal")
+    assert_allclose(fit.fixef, slm.glmm("y ~ x", data.assign(y=numbers), family="ordinal").fixef)
+    fit.save(tmp_path / "fit.slm")
+    assert_allclose(slm.load(tmp_path / "fit.slm").fixef, fit.fixef, atol=1e-4)
+
+
 def test_other_refusals():
     data = grouped("binomial")
     labels = np.where(data.index == 5, "maybe", np.where(data["y"], "yes", "no"))
