@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import sparselmm as slm
 from benchmarks import workloads
+from sparselmm.design import build
 from sparselmm.engine.sampling import Sampling
 from sparselmm.runtime import settings
 
@@ -61,6 +62,18 @@ def test_work_that_is_kept_for_the_next_question_changes_nothing():
         fit.variance_components()
     first.coefficients(exact=True)
     pd.testing.assert_frame_equal(first.ranef(exact=True), second.ranef(exact=True), check_exact=True)
+
+
+def test_work_that_is_kept_for_a_base_is_not_used_where_subjects_are_eliminated(monkeypatch):
+    monkeypatch.setattr(build, "_DENSE_WORK", 0)  # so that the sites' columns are sparse, as in a larger table
+    rng = np.random.default_rng(0)
+    subject = np.repeat(np.arange(1200), 3)
+    y = rng.normal(size=1200)[subject] + rng.normal(size=3600)
+    data = pd.DataFrame({"id": subject, "site": rng.integers(30, size=3600), "y": y})
+    first = slm.lmm("y ~ factor(site) + (1 | id)", data)
+    second = slm.lmm("y ~ factor(site) + (1 | id)", data)
+    first.ranef("id", base=[0, 1, 2])
+    pd.testing.assert_frame_equal(first.ranef(), second.ranef(), check_exact=True)
 
 
 def test_a_quick_model_keeps_its_exact_errors():

@@ -52,7 +52,9 @@ def _many_rows(estimates: Estimates, evaluation: Evaluation, rows: Rows, root: n
     """The cheapest of solving each row, differences of selected inverses, and simulation."""
     # Many coefficients and many effects are two questions that need the same work.
     worth_sharing = bool(estimates.model.terms) and estimates.model.sparse_width > FEW_ROWS
-    shared = estimates.kept(("shared work", evaluation.fixed), lambda: SharedWork(evaluation, worth_sharing))
+    # A fit may be solved both with and without an eliminated term. Their unknowns differ, so they share nothing.
+    key = ("shared work", evaluation.fixed, evaluation.weighting.eliminated is None)
+    shared = estimates.kept(key, lambda: SharedWork(evaluation, worth_sharing))
     moves = directions(evaluation, root).moves
     cost = evaluation.engine.cost
     differences_cost = np.inf
