@@ -84,3 +84,18 @@ def test_a_missing_code_that_has_a_label(tmp_path):
     column = slm.read_table(tmp_path / "t.sav", missing=-99)["y"]
     assert column.cat.codes.tolist() == [0, -1, 1]
     assert column.cat.categories.tolist() == ["low", "high"]
+
+
+@pytest.mark.parametrize("code", [-99.9, 1e30])
+@pytest.mark.parametrize("suffix", ["parquet", "dta"])
+def test_a_missing_code_is_found_in_either_precision(tmp_path, suffix, code):
+    pytest.importorskip("pyarrow" if suffix == "parquet" else "pyreadstat")
+    values = [1.5, code, -100.0]
+    table = pd.DataFrame({"single": pd.Series(values, dtype="float32"), "wide": values})
+    path = tmp_path / f"t.{suffix}"
+    if suffix == "parquet":
+        table.to_parquet(path)
+    else:
+        table.to_stata(path, write_index=False)
+    is_missing = slm.read_table(path, missing=code).isna()
+    assert is_missing.to_dict("list") == {"single": [False, True, False], "wide": [False, True, False]}

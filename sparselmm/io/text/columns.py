@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +18,7 @@ from .numerals import decimal_marks, has_leading_zeros, parse_numbers
 from .texts import Cells, one_case
 
 _TRUTH_VALUES = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
+_NUMERIC_CODE = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?|[iI]nf)")
 
 
 def column_names(written: Sequence[str], options: ReadOptions) -> list[str]:
@@ -65,14 +67,20 @@ def typed_columns(
 
 
 def is_missing_code(numbers: np.ndarray, options: ReadOptions) -> np.ndarray:
-    """Which numbers are among the caller's codes for missing, such as -99."""
-    codes = [float(code.replace(",", ".")) for code in options.missing if _is_plain_number(code)]
-    return np.isin(numbers, codes)
+    """Which numbers are among the caller's codes for missing, such as -99 or 1e30."""
+    codes = [float(code.replace(",", ".")) for code in options.missing if _NUMERIC_CODE.fullmatch(code)]
+    return np.isin(numbers, codes + _in_single_precision(codes))
 
 
-def _is_plain_number(code: str) -> bool:
-    digits = code.removeprefix("-").replace(",", ".").replace(".", "", 1)
-    return digits.isdecimal()
+def _in_single_precision(codes: list[float]) -> list[float]:
+    """The codes as a column of single precision holds them, such as Stata's float: -99.9 is -99.9000015 there.
+
+    A code that rounds to an ordinary whole number is left out, since that may be a true value.
+    """
+    with np.errstate(over="ignore", under="ignore"):
+        rounded = np.array(codes).astype(np.float32).astype(float)
+    is_whole = (rounded == np.rint(rounded)) & (np.abs(rounded) < EXACT_INTEGERS)
+    return rounded[np.isfinite(rounded) & ~is_whole].tolist()
 
 
 def _decimal_mark(
