@@ -19,15 +19,15 @@ _FIRST_SHORT_YEAR = 69  # years of two digits run from 1969 to 2068
 
 _TIME = r"(?:(?:[T:]|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[AaPp][Mm])?)?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
-# Of `left` and `right`, either may be the day.
+# Of `left` and `right`, either may be the day. Between points it is the left one, unless the caller says "mdy".
 _DATE_FORMS = (
     r"(?P<year>\d{4})([/.-])(?P<month>\d\d?)\2(?P<day>\d\d?)",  # 2024/1/15
     rf"(?P<day>\d\d?)[ /-]?(?P<month>[A-Za-z]{{3,9}})[ /-]?{_YEAR}",  # 15JAN2024
     rf"(?P<month>[A-Za-z]{{3,9}})\.? (?P<day>\d\d?),? {_YEAR}",  # Jan. 15, 2024
-    r"(?P<day>\d\d?)\.(?P<month>\d\d?)\.(?P<year>\d{4})",  # 15.1.2024
+    r"(?P<left>\d\d?)(?P<point>\.)(?P<right>\d\d?)\.(?P<year>\d{4})",  # 15.1.2024
     r"(?P<left>\d\d?)-(?P<right>\d\d?)-(?P<year>\d{4})",  # 1-2-2024
     rf"(?P<left>\d\d?)/(?P<right>\d\d?)/{_YEAR}",  # 1/2/24
-    r"(?P<day>\d\d)\.(?P<month>\d\d)\.(?P<year>\d\d)",  # 15.01.24
+    r"(?P<left>\d\d)(?P<point>\.)(?P<right>\d\d)\.(?P<year>\d\d)",  # 15.01.24
 )
 _FORMS = [re.compile(form + _TIME) for form in _DATE_FORMS]
 
@@ -51,6 +51,9 @@ def parse_dates(name: str, cells: Sequence[str], order: str | None) -> np.ndarra
         fields = _fields(cell)
         if fields is None:
             return None
+        if "point" in fields and order != "mdy":
+            fields["day"] = fields.pop("left")
+            fields["month"] = fields.pop("right")
         written.append(fields)
 
     readings = {}
