@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
@@ -104,6 +104,15 @@ def positions_of(names: Iterable[Any], chromosomes: Iterable[str], base_pairs: I
         if chromosome not in ("0", ".") and place.isdecimal() and int(place) > 0:
             positions[name] = (chromosome, int(place))
     return positions
+
+
+def warn_of_multiallelic(names: Collection[str]) -> None:
+    """Warn that these variants, if there are any, were left out."""
+    if len(names):
+        warn(
+            f"{len(names):,} variant(s) with more than two alleles are left out: {listed(names)}. To keep them, split "
+            "them with bcftools norm -m-."
+        )
 
 
 def as_calls(given: Any) -> Calls:

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ...errors import Error, listed, require, warn
+from ...errors import Error, listed, require
 from ...runtime.limits import claim
 from ..sources import contents
 from ..text.decoding import plain_text
 from .alleles import Alleles
-from .calls import ABSENT, Calls, positions_of
+from .calls import ABSENT, Calls, positions_of, warn_of_multiallelic
 from .plink import companion, distinct_individuals
 
 _MAGIC = b"\x6c\x1b"
@@ -38,12 +38,7 @@ def read_pgen(path: Path, dosages: bool, encoding: str | None) -> Calls:
     is_biallelic = allele_counts == 2
     if not is_biallelic.any():
         raise Error("It has no variant with two alleles.")
-    if not is_biallelic.all():
-        multiallelic = variants["ID"][~is_biallelic]
-        warn(
-            f"{len(multiallelic):,} variant(s) with more than two alleles are left out: {listed(multiallelic)}. To "
-            "keep them, split them with bcftools norm -m-."
-        )
+    warn_of_multiallelic(variants["ID"][~is_biallelic].tolist())
     values = _biallelic_values(path, len(ids), allele_counts, dosages)
 
     variants = variants[is_biallelic]

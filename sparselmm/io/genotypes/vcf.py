@@ -15,7 +15,7 @@ from ...errors import Error, listed, require, warn
 from ...runtime.limits import claim
 from ...runtime.progress import stage
 from .alleles import Alleles
-from .calls import ABSENT, Calls, Positions, positions_of
+from .calls import ABSENT, Calls, Positions, positions_of, warn_of_multiallelic
 
 _BCF_MAGIC = b"BCF\x02"
 _FIXED_FIELDS = 9  # from CHROM to FORMAT
@@ -62,11 +62,7 @@ def read_vcf(path: Path, dosages: bool) -> Calls:
                 claim(3.0 * len(names) * columns[0].nbytes, "The part of the file read so far")
     if not names:
         raise Error("It has no variant with two alleles.")
-    if multiallelic:
-        warn(
-            f"{len(multiallelic):,} variant(s) with more than two alleles are left out: {listed(multiallelic)}. To "
-            "keep them, split them with bcftools norm -m-."
-        )
+    warn_of_multiallelic(multiallelic)
     haploids.rescale()
     return Calls(ids, pd.Index(names), np.array(columns).T, alleles, positions)
 
