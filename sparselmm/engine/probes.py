@@ -1,11 +1,16 @@
 """Second-order terms from simulated outcomes, which need only solves with the factor at hand.
 
-If y* has covariance Σ, its average information has the expected information as its mean, and its Γ has Λ. Only second
-moments matter, so y* is made from random signs, which vary less than normal draws (Hutchinson, 1990). Summing over
-every unit vector in place of the signs gives the same terms exactly.
+A *move* j is a straight-line change ΔG and ΔR of the covariances, and so ΔΣ_j = Z ΔG Z′ + ΔR. Along it, a simulated
+outcome y* has the *working variate* t_j, and its estimates τ̃ have the derivative, or *sensitivity*, 𝔣_j:
 
-A *probe*, or draw, is one such y*. A `stream` holds the integers that seed a set of draws. U, τ̃, Ψ and 𝒫 are as in
-`solution.py`, and the working variates t and the sensitivities 𝔣 as in `score.py`.
+    t_j = ΔΣ_j 𝒫y*,    𝔣_j = ΔG U′𝒫y* − ΨU′R⁻¹t_j.
+
+If y* has covariance Σ, the mean of its average information ½ t_j′𝒫t_k is the expected information, and the mean of the
+Γ that its sensitivities give is Λ. Only second moments matter, so y* is made from random signs, which vary less than
+normal draws (Hutchinson, 1990). Summing over every unit vector in place of the signs gives the same terms exactly.
+
+A *probe*, or draw, is one such y*. A `stream` holds the integers that seed a set of draws. U = [Z X y], τ̃, Ψ and the
+REML projection 𝒫 are as in `solution.py`. The *unknowns* are U's columns, and ΔG is zero outside those of Z.
 """
 
 from __future__ import annotations
@@ -46,8 +51,6 @@ class Outcomes:
 @dataclass(frozen=True)
 class Working:
     """What the working variates of simulated outcomes give. Each array is (unknowns, moves, draws).
-
-    A `Move` is a straight-line change ΔG and ΔR of the covariances, and so ΔΣ = Z ΔG Z′ + ΔR.
 
     Attributes:
         shifts: g = ΔG U′𝒫y*.
@@ -123,7 +126,10 @@ class Probes:
         return np.sum(on_threads(block, range(0, self.noise_size, step), self.noise_size * self.cost), axis=0)
 
     def outcomes(self, noise: np.ndarray, roots: Sequence[np.ndarray] | None = None) -> Outcomes:
-        """u = (K^½ ⊗ L) noise and ε = R^½ noise, where G₀ = LL′. `roots` may replace each term's L."""
+        """u = (K^½ ⊗ L) noise and ε = R^½ noise, each from its own part of `noise`, (noise_size, draws).
+
+        A term's part of G is K ⊗ LL′. `roots` may replace each term's L.
+        """
         covariance = self.evaluation.covariance
         count = noise.shape[1]
         if not roots:

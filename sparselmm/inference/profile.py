@@ -2,6 +2,10 @@
 
 The region is the valid θ whose deviance is within z² of the least, or its quadratic approximation. A limit is thus a
 value that the function takes at a valid θ, and respects its range, whatever that is.
+
+z is the normal quantile of the confidence level, such as 1.96. θ is *valid* if it lies in the parameter space, where
+certain matrices M(θ), such as a term's covariance matrix, are positive semi-definite. A *slope* is the gradient of
+the function whose limit is sought.
 """
 
 from __future__ import annotations
@@ -44,7 +48,13 @@ class Extreme(NamedTuple):
 
 
 class WaldRegion:
-    """The valid θ̂ + root · x with |x| ≤ z, for a root of W."""
+    """The valid θ̂ + root · x with |x| ≤ z, where root root′ = W. So x, (k,), counts standard errors.
+
+    Attributes:
+        root: (r, k), for r parameters.
+        inward: (k,) The x of a point that is strictly inside the parameter space.
+        constraints: Each M in the basis of its eigenvectors at θ̂, where it is diag(room) + Σ x_j slopes[j].
+    """
 
     def __init__(self, estimates: Estimates, root: np.ndarray, z: float) -> None:
         parameters = estimates.parameters
@@ -91,7 +101,11 @@ class WaldRegion:
         return reach
 
     def extreme(self, slope: np.ndarray) -> np.ndarray:
-        """Where the linear function with this slope in x is greatest: the projection of a multiple of the slope."""
+        """The θ in the region at which slope′x is greatest.
+
+        If no constraint binds, x = z slope / |slope|. Otherwise x is the valid point nearest to a multiple of the
+        slope, and that multiple is raised a few times, until |x| is nearly z or slope′x stops rising.
+        """
         if not slope.any():
             return self.theta
         point = self.z * slope / np.linalg.norm(slope)
@@ -229,7 +243,12 @@ def _objective(likelihood: Likelihood, evaluation: Evaluation) -> float:
 
 
 def rough_information(likelihood: Likelihood, evaluation: Evaluation) -> np.ndarray:
-    """The average information, raised where the residuals happen to say nothing about a random term."""
+    """The average information, raised where the residuals happen to say nothing about a random term, (r, r).
+
+    With 𝒫 and Σ_j as in `engine/score.py`, a term of q levels and d effects has 𝒫Σ_j of rank at most qd. If its trace
+    were split evenly among qd eigenvalues, tr((𝒫Σ_j)²) would be tr(𝒫Σ_j)² / (qd). A small share of that is added to the
+    diagonal. The information of the likelihood's adjustment is added too.
+    """
     parameters = likelihood.parameters
     floor = np.zeros(parameters.size)
     for term, component in zip(parameters.model.terms, parameters.random, strict=True):

@@ -15,8 +15,8 @@ import numpy as np
 from .progress import counted
 from .threads import alone, thread_count
 
-_LEAST_A_PROCESS = 25
-_UNDONE = -np.inf
+_LEAST_A_PROCESS = 25  # computations, for a process to be worth forking
+_UNDONE = -np.inf  # stands for a result that no process has written yet
 
 
 def on_all_cores(work: Callable[[int], float], count: int, label: str, fork: bool = True) -> np.ndarray:

@@ -1,11 +1,16 @@
 """The conditional modes of the effects, and the normal distribution around them on which the points are placed.
 
-The effects are whitened: u = Lv with G = LL′, so that v ~ N(0, I). An outer group's effects are a, and an inner
-group's are b. The curvature of the log of the integrand is the arrow-shaped matrix
+The effects are whitened: u = Lv with G = LL′, so that v ~ N(0, I). Inner groups are nested in outer ones. An outer
+group's part of v is a, (d_a,), and an inner group's is b, (d_b,). With a single grouping, d_a = 0.
 
-    H_aa = I + Σ w z_a z_a′,    H_ba = Σ w z_b z_a′,    H_bb = I + Σ w z_b z_b′,
+A row has the linear predictor η = offset + x′α + z_a′a + z_b′b, where (z_a, z_b) is its row of ZL, and the log-density
+ℓ(η, ψ), where ψ holds the family's own parameters. The modes maximise the log of the integrand, Σ ℓ − v′v / 2. With
+s = ∂ℓ/∂η and w = −∂²ℓ/∂η², and with sums over a group's rows, its gradient g and its curvature H are
 
-with z the rows of ZL. Eliminating each b leaves S = H_aa − Σ H_ab H_bb⁻¹ H_ba for the outer group.
+    g_a = Σ s z_a − a,    g_b = Σ s z_b − b,
+    H_aa = I + Σ w z_a z_a′,    H_ba = Σ w z_b z_a′,    H_bb = I + Σ w z_b z_b′.
+
+H is arrow-shaped. Eliminating each b leaves S = H_aa − Σ H_ab H_bb⁻¹ H_ba, summed over an outer group's inner ones.
 """
 
 from __future__ import annotations
@@ -69,7 +74,7 @@ class Modes:
     Attributes:
         b, a: (inner groups, d_b) and (outer groups, d_a).
         slope: (inner groups, d_b, d_a), −H_bb⁻¹H_ba.
-        root_b, root_a: R_b and R_a, lower triangular.
+        root_b, root_a: R_b and R_a, the lower Cholesky factors of each H_bb⁻¹ and S⁻¹.
     """
 
     b: np.ndarray
@@ -98,7 +103,12 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def find_modes(rows: ChunkRows, psi: np.ndarray, b: np.ndarray, a: np.ndarray, tolerance: float) -> Modes:
-    """Newton's method from (b, a), for all the groups at once, until no η moves by more than `tolerance`."""
+    """Newton's method from (b, a), for all the groups at once, until no η moves by more than `tolerance`.
+
+        Δa = S⁻¹ (g_a − Σ H_ab H_bb⁻¹ g_b),    Δb = H_bb⁻¹ (g_b − H_ba Δa).
+
+    An outer group's step is shortened so that none of its η moves by more than `_LARGEST_MOVE`.
+    """
     d_b = b.shape[1]
     d_a = a.shape[1]
     z = np.vstack([rows.z_inner.T, rows.z_outer.T])
@@ -113,7 +123,7 @@ def find_modes(rows: ChunkRows, psi: np.ndarray, b: np.ndarray, a: np.ndarray, t
         slope = -H_bb_inv @ H_ab.transpose(0, 2, 1)
         b_step = _times(H_bb_inv, gradients[:, :d_b] - b)
         S_inv = np.zeros((len(a), 0, 0))
-        a_step = a
+        a_step = a  # which has no columns, unless it is replaced below
         if d_a:
             S_inv = small_inverses(rows.over_outer(curvatures[:, d_b:, d_b:] + H_ab @ slope) + np.eye(d_a))
             a_step = _times(S_inv, rows.over_outer(gradients[:, d_b:] - _times(H_ab, b_step)) - a)

@@ -153,7 +153,7 @@ def _typed_by_pandas(grid: Grid, names: list[str], options: ReadOptions, **sourc
 def _typed(grid: Grid, parsed: pd.DataFrame, layout: Layout, names: list[str], options: ReadOptions) -> dict[str, Any]:
     """The columns by name. Those that pandas may have misread are read again as written, and typed by our rules."""
     columns = dict(parsed.items())
-    points_usual = layout.separator == ","
+    points_usual = layout.separator == ","  # Text that is separated by commas usually has decimal points.
     doubtful_places, proven_marks = _doubtful_columns(columns, layout, options, points_usual)
     if doubtful_places:
         columns.update(_read_csv(grid, usecols=doubtful_places, dtype=object, na_filter=False).items())

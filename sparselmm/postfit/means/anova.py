@@ -2,6 +2,9 @@
 
 A term's hypothesis is CMα = 0. The rows of M give the means of the term's cells, or their slopes if it has covariates,
 and C holds contrasts between those cells.
+
+A `Term` is a tuple of variables, each a `Node`. `sizes` gives each factor's number of levels, and a variable that is
+not in it is a covariate. `nests[inner][outer]` gives the outer factor's level for each level of a factor nested in it.
 """
 
 from __future__ import annotations
@@ -91,7 +94,12 @@ def _level_contrasts(node: Node, size: int, term: Term, terms: Sequence[Term], n
 def _cell_contrasts(term: Term, terms: Sequence[Term], sizes: dict[Node, int], nests: Nests) -> sp.csr_matrix:
     """C, (contrasts, the term's cells). The term is tested with those of its margins that no other term holds.
 
-    Each block of C is a Kronecker product over the term's factors: of contrasts, of the identity, or of an average.
+    A *margin* is a subset of the term's factors. Each block of C is a Kronecker product over those factors, in which
+    the first varies fastest. The block's `scope` says what each factor gives: its contrasts if `scope[factor]` is true,
+    the identity if it is false, and the average of its levels if it is absent.
+
+    So `a:b` in `a * b` has C = contrasts(b) ⊗ contrasts(a). In `a + a:b` it takes in the margin `b` too, and has
+    C = contrasts(b) ⊗ I. A nested factor gives contrasts in place of the identity if another term tests its groups.
     """
     subsets, covariates = factor_subsets(term, sizes)
     # The rivals are the terms with the same covariates that do not contain this one.

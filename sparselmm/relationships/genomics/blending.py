@@ -1,6 +1,8 @@
-"""The genotyped animals' block of H: G, blended with A₂₂ and tuned to it. `single_step.py` defines the symbols.
+"""G*, the genotyped animals' block of H (`single_step.py`). It is G, blended with A₂₂ and tuned to it.
 
-G = Z Z′ / (2 Σ p (1 − p)) is the genomic relationship matrix, for the allele frequencies p.
+These are the breeders' symbols, and not the mixed model's. A is the pedigree's relationship matrix, and A₂₂ is its
+block for the n genotyped animals. Z, (n, markers), holds their genotypes less 2p, for their own allele frequencies p.
+G = Z Z′ / (2 Σ p (1 − p)) is the genomic relationship matrix.
 """
 
 from __future__ import annotations
@@ -64,7 +66,7 @@ class BlendedG:
         """The weights of G*. Without tuning, shift = 0 and scale = 1.
 
         Tuning gives G* the mean diagonal entry and the mean entry of A₂₂ (Christensen and others, 2012). Write e(M)
-        for the first of these means minus the second, and note that the mean entry of G is zero. Then
+        for the first of these means minus the second, and note that the mean entry of G is zero, as Z is centred. Then
 
             scale = e(A₂₂) / ((1 − blend) e(G) + blend e(A₂₂)),    shift = mean(A₂₂) (1 − scale blend).
         """
