@@ -10,6 +10,7 @@ import pandas as pd
 from .spelling import refuse_rounded, spelling, spellings
 
 _PLAIN_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,18}")
+_SAFE_DIGITS = 18  # int64 holds every number of this length
 
 
 def locate(labels: pd.Index, levels: pd.Index) -> np.ndarray:
@@ -59,11 +60,27 @@ def canonical(labels: pd.Index) -> pd.Index:
         texts = list(map(spelling, values))
     else:
         texts = spellings(labels.tolist())
+    short_numbers = _as_short_numbers(texts)
+    if short_numbers is not None:
+        return pd.Index(short_numbers)
     if all(map(_PLAIN_INTEGER.fullmatch, texts)):
         numbers = list(map(int, texts))
         if max(map(abs, numbers), default=0) < 2**63:
             return pd.Index(np.array(numbers, dtype=np.int64))
     return pd.Index(texts, dtype=object)
+
+
+def _as_short_numbers(texts: list[str]) -> np.ndarray | None:
+    """The texts as int64, if each is 1 to 18 digits with no leading zero. This reads a long list in one step."""
+    digits = "".join(texts)
+    if not (digits.isascii() and digits.isdigit()):
+        return None
+    lengths = np.fromiter(map(len, texts), np.int64, len(texts))
+    if lengths.min() == 0 or lengths.max() > _SAFE_DIGITS:
+        return None
+    numbers = np.fromstring(" ".join(texts), np.int64, sep=" ")
+    has_leading_zero = (lengths > 1) & (numbers < 10 ** (lengths - 1))
+    return None if has_leading_zero.any() else numbers
 
 
 def comparable(*keys: pd.Index) -> list[pd.Index]:

@@ -15,7 +15,7 @@ import pandas as pd
 from ..errors import Error, listed, warn
 from ..labels.identifiers import canonical, comparable, locate
 from ..labels.levels import recoded
-from ..labels.spelling import trimmed
+from ..labels.spelling import all_trimmed, trimmed
 from .ancestry import find_loop, parents_first
 from .spellings import BLANK_PARENTS, Match, respelt, warn_of_codes
 
@@ -109,7 +109,11 @@ def _encode(columns: list[pd.Series]) -> tuple[pd.Index, np.ndarray]:
 def _is_blank(labels: pd.Index) -> np.ndarray:
     if labels.dtype.kind in "iuf":
         return np.zeros(len(labels), dtype=bool)
-    blank = [isinstance(label, str) and trimmed(label) in BLANK_PARENTS for label in labels.tolist()]
+    stored = labels.tolist()
+    if set(map(type, stored)) == {str}:
+        texts = all_trimmed(stored)
+        return np.fromiter(map(BLANK_PARENTS.__contains__, texts), bool, len(texts))
+    blank = [isinstance(label, str) and trimmed(label) in BLANK_PARENTS for label in stored]
     return np.array(blank, dtype=bool)
 
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from sparselmm.errors import Error
-from sparselmm.labels.identifiers import locate
+from sparselmm.labels.identifiers import canonical, locate
 
 SPELLINGS = {
     "integer": lambda values: pd.Index(values),
@@ -23,6 +23,16 @@ SPELLINGS = {
 @pytest.mark.parametrize("levels", SPELLINGS)
 def test_types_match(labels, levels):
     assert locate(SPELLINGS[labels]([7, 3, 9, 7]), SPELLINGS[levels]([3, 5, 7])).tolist() == [2, 0, -1, 2]
+
+
+@pytest.mark.parametrize("text", ["0", "10", "-3", "9" * 18, str(2**63 - 1)])
+def test_plain_integers_become_numbers(text):
+    assert canonical(pd.Index(["5", text])).tolist() == [5, int(text)]
+
+
+@pytest.mark.parametrize("text", ["", "00", "010", "+3", "1 2", "1_0", "\u0663", str(2**63), "9" * 30])
+def test_other_digits_stay_text(text):
+    assert canonical(pd.Index(["5", text])).tolist() == ["5", text]
 
 
 def test_leading_zeros_and_real_decimals_stay_apart():
