@@ -98,6 +98,11 @@ def _iterated(workload: str, size: int, name: str = "", **options: object) -> Ca
     return replace(case, name=f"{case.name}-{name}", title=f"{case.title}, {name}")
 
 
+def _rerun(animals: int) -> Case:
+    title = f"animal {animals}, rerun"
+    return Case(f"rerun-{animals}", title, "animal", animals, _ANIMAL, task="rerun", by_default=animals < 1e6)
+
+
 _RICHER = (
     _simulated(
         "registry",
@@ -166,6 +171,8 @@ _ALL = (
     _simulated("animal", 20_000, _ANIMAL, mses=True),
     _simulated("animal", 100_000, _ANIMAL, mses=True),
     _simulated("animal", 1_000_000, _ANIMAL, mses=True, by_default=False),
+    _rerun(100_000),
+    _rerun(1_000_000),
     Case(
         "markers",
         "genotyped 5000, on G alone",

@@ -146,6 +146,15 @@ def _supplied(results: Results) -> Iterator[list[str]]:
         yield [case.title, outcome(entry), accuracy, size(results.figure(case.name, "memory"))]
 
 
+def _reruns(results: Results) -> Iterator[list[str]]:
+    for case in _measured(results, "rerun"):
+        entry = results.entry(case.name)
+        comparison = ["", ""]
+        if "seconds" in entry:
+            comparison = [short(entry["seconds"] / entry["full_seconds"]), f"{entry['reliability_difference']:.0e}"]
+        yield [case.title, duration(results.figure(case.name, "full_seconds")), outcome(entry), *comparison]
+
+
 def _sampled(results: Results) -> Iterator[list[str]]:
     for case in _measured(results, "sampled"):
         keys = ("median", "99th percentile", "within two errors")
@@ -196,6 +205,8 @@ def sections(results: Results, picture: str) -> list[str]:
         "### Genomics",
         _table(["workload", "from markers to every MSE", "as dense operations", "peak memory"], _genomic(results)),
         _table(["relationship", "animals", "accuracy", "coverage"], _single_step(results)),
+        "### Routine evaluations",
+        _table(["workload", "full job", "rerun", "ratio", "largest change in a reliability"], _reruns(results)),
         "### The iterative engine",
         _table(["workload", "every value, at given variances", "accuracy", "peak memory"], _supplied(results)),
         _table(["workload", "median error of an MSE", "99th percentile", "within 2 `mse_error`"], _sampled(results)),

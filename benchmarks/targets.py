@@ -79,6 +79,8 @@ def targets(results: Results) -> Iterator[Target]:
     yield _memory(results, "traits-100000", 6)
     yield _errors(results, "animal-1000000", 0.2)
     yield _coverage(results, "animal-1000000", 94, 96)
+    share = results.figure("rerun-1000000") / results.figure("rerun-1000000", "full_seconds")
+    yield _at_most("rerun-1000000", "from files to files in 0.5 of the full job", share, 0.5, short)
     for each in CASES.values():
         if each.tenth:
             ratio = results.job(each.name) / results.job(each.tenth)
