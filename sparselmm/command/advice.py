@@ -16,6 +16,9 @@ from .flags import PREFIXED, UNPREFIXED, Flags, flag
 _QUOTED = r"""'[^']*'|"[^"]*\""""
 _ITEM = rf"{_QUOTED}|-?[0-9]+(?:\.[0-9]+)?(?:e-?[0-9]+)?|\.\.\."
 _VALUE = rf"True|False|{_ITEM}|\[.*?\]|\((?:[\"'][^)]*|\.\.\.)\)|\{{.*?\}}+"
+# A quoted label is the user's own text, and no flag can stand inside a call such as scale(x, scale=2).
+_VERBATIM = r"(?<![^\s(])'[^']*'(?!\w)|\w\([^()]*\)"
+
 # Advice that cannot be reworded by putting one flag for one keyword.
 _PHRASES = {
     r"method=['\"]ML['\"]": "--ml",
@@ -25,6 +28,7 @@ _PHRASES = {
     r"pedigree=Pedigree\(table\)": "--pedigree FILE",
     r"inbreeding=False": "--no-inbreeding",
     r"read_genotypes\(missing=\)": "--genotypes-missing",
+    r"read_genotypes\(missing=-1\)": "--genotypes-missing=-1",
     r"move identifiers to the index with set_index": "name the column of animals with --genotypes-id",
     r"with pandas\.read_csv\(path, dtype=str\)": "by saving them as text in the file, and with --text COLUMN",
     r"pass data\.compute\(\)": "add --in-memory",
@@ -43,14 +47,19 @@ def with_flags(message: str, prefix: str = "") -> str:
     """
     flags = PREFIXED[prefix] if prefix else UNPREFIXED | _DICTIONARY_FLAGS
     keywords = "|".join(flags)
-    assignment = re.compile(rf"(?<![^\s(])({keywords})=({_VALUE})?(?=[\s.,;:)]|$)")
+    assignment = re.compile(rf"{_VERBATIM}|(?<![^\s(])({keywords})=({_VALUE})?(?=[\s.,;:)]|$)")
     # A keyword with an underscore is no English word, so it is recognised without `=`. `(?!)` matches nothing.
     underscored = "|".join(keyword for keyword in flags if "_" in keyword) or "(?!)"
-    bare_keyword = re.compile(rf"(?<!\S)({underscored})(?=[\s.,;:]|$)")
+    bare_keyword = re.compile(rf"{_VERBATIM}|(?<!\S)({underscored})(?=[\s.,;:]|$)")
 
     def flag_with_value(match: re.Match[str]) -> str:
         keyword, value = match.groups(default="")
+        if not keyword:
+            return match[0]
         return _as_typed(flag(keyword, prefix), value, flags[keyword])
+
+    def bare_flag(match: re.Match[str]) -> str:
+        return flag(match[1], prefix) if match[1] else match[0]
 
     def reworded(line: str) -> str:
         if line.startswith(" "):  # An indented line quotes the user's own formula or condition.
@@ -58,7 +67,7 @@ def with_flags(message: str, prefix: str = "") -> str:
         for phrase, replacement in _PHRASES.items():
             line = re.sub(rf"(?<!\S){phrase}", replacement, line)
         line = assignment.sub(flag_with_value, line)
-        return bare_keyword.sub(lambda match: flag(match[1], prefix), line)
+        return bare_keyword.sub(bare_flag, line)
 
     return "\n".join(reworded(line) for line in message.split("\n"))
 

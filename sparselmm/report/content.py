@@ -24,6 +24,7 @@ class Section:
         excerpt: What to show, if not all of `table`.
         one_unit: Whether all rows are in one unit, and so share their decimals.
         gap: What stands for a missing number.
+        users_headings: Whether the user's labels head the columns, so that one called `p` holds no p-values.
     """
 
     name: str
@@ -34,6 +35,7 @@ class Section:
     excerpt: pd.DataFrame | None = None
     one_unit: bool = True
     gap: str = "NaN"
+    users_headings: bool = False
 
     @property
     def long(self) -> bool:

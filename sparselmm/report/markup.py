@@ -53,7 +53,7 @@ def section_html(section: Section, level: int) -> str:
 
 def _table_html(section: Section) -> str:
     columns = []
-    for column in text_columns(section.shown(), section.one_unit, section.gap, _FIGURE_SPACE):
+    for column in text_columns(section, _FIGURE_SPACE):
         alignment = "" if column.numeric else _ALIGN_LEFT
         heading = f'<th scope="col"{alignment}>{escaped(column.heading)}</th>'
         cells = [f"<td{alignment}>{escaped(text)}</td>" for text in column.cells]

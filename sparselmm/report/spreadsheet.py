@@ -23,6 +23,10 @@ def _inert_cell(value: object) -> str:
     return text
 
 
+def _nested_text(value: object) -> str:
+    return str(value.tolist() if isinstance(value, np.ndarray) else value)
+
+
 def inert(table: pd.DataFrame) -> pd.DataFrame:
     """The table, with an apostrophe before text that would be run, and control characters spelt out."""
     columns = {}  # by position, since names may repeat
@@ -30,7 +34,10 @@ def inert(table: pd.DataFrame) -> pd.DataFrame:
         if column.dtype.kind in _NOT_TEXT:
             columns[position] = column.array
             continue
-        codes, distinct = pd.factorize(column)
+        try:
+            codes, distinct = pd.factorize(column)
+        except TypeError:  # the cells are lists or dicts, as a Parquet file's may be
+            codes, distinct = pd.factorize(column.map(_nested_text, na_action="ignore"))
         cells = [_inert_cell(value) for value in distinct]
         cells.append("")  # for a missing value, whose code is -1
         columns[position] = np.array(cells, object)[codes]

@@ -61,7 +61,7 @@ def _as_html(content: Overview) -> str:
 def section_lines(section: Section) -> list[str]:
     """The title, and then the table and its remark, indented."""
     lines = [printable(section.title)]
-    for row in aligned(section.shown(), section.one_unit, section.gap):
+    for row in aligned(section):
         lines.append(f"  {row}")
     return lines + _wrapped("  ", section.remark)
 

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .content import Section
+
 # Control characters, line separators, the marks that reverse the direction of text, and what UTF-8 cannot hold.
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 # The decimals of columns that have no unit. `corr` stands for every column such as `corr(time)`.
@@ -123,19 +125,15 @@ class TextColumn:
     numeric: bool
 
 
-def text_columns(table: pd.DataFrame, one_unit: bool = False, gap: str = "NaN", blank: str = " ") -> list[TextColumn]:
-    """The columns as text.
-
-    Args:
-        one_unit: Whether all rows are in the same unit, and so get the same decimals: those of `se`, if it has any.
-        gap: What stands for a missing number.
-        blank: A space as wide as a digit.
-    """
-    decimals = _common_decimals(table) if one_unit else None
+def text_columns(section: Section, blank: str = " ") -> list[TextColumn]:
+    """The columns that a section shows, as text. `blank` is a space as wide as a digit."""
+    table = section.shown()
+    decimals = _common_decimals(table) if section.one_unit else None
     columns = []
     for name, column in table.items():
         if column.dtype.kind == "f":
-            cells = [gap if math.isnan(value) else number(value, str(name), decimals) for value in column]
+            quantity = "" if section.users_headings else str(name)
+            cells = [section.gap if math.isnan(value) else number(value, quantity, decimals) for value in column]
             cells = _with_points_aligned(cells, blank)
         elif column.dtype.kind in "iu":
             cells = [f"{value:,}" for value in column]
@@ -154,10 +152,10 @@ def display_width(text: str) -> int:
     return width
 
 
-def aligned(table: pd.DataFrame, one_unit: bool = False, gap: str = "NaN") -> list[str]:
+def aligned(section: Section) -> list[str]:
     """A table's lines, with labels to the left and numbers to the right."""
     columns = []
-    for column in text_columns(table, one_unit, gap):
+    for column in text_columns(section):
         texts = [column.heading, *column.cells]
         widest = max(map(display_width, texts))
         padded = []

@@ -48,6 +48,11 @@ def test_the_choices_are_the_librarys():
     assert tables.INFERENCE["df"]["choices"] == get_args(DegreesOfFreedom)
 
 
+def test_quoted_labels_and_calls_are_left_alone():
+    message = "The fit's level 'dose level=3 or sample_size 2' is in scale(x, scale=2). Give {}."
+    assert with_flags(message.format("skip=2")) == message.format("--skip 2")
+
+
 def test_the_users_own_text_is_left_alone():
     message = "The level 'skip=2' is odd.\n    y ~ f(x, skip=2)"
     assert with_flags(message) == message

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import sparselmm as slm
+from sparselmm.report.content import Section
 from sparselmm.report.text import aligned
 from tests import simulated
 
@@ -68,4 +69,4 @@ def test_a_misspelt_option_is_refused(slopes):
 
 def test_columns_line_up_under_wide_characters():
     table = pd.DataFrame({"name": ["東京", "Oslo"], "estimate": [-1.5, np.nan]})
-    assert aligned(table) == ["name  estimate", "東京   -1.5000", "Oslo       NaN"]
+    assert aligned(Section("", "", table, one_unit=False)) == ["name  estimate", "東京   -1.5000", "Oslo       NaN"]

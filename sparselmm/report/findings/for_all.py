@@ -78,7 +78,7 @@ def residual_matrix(context: ReportContext) -> list[Section]:
         return []
     matrix = context.fit.covariance("residual").rename(columns=str)
     table = matrix.rename_axis("position").reset_index(allow_duplicates=True)
-    return [Section("residual_covariance", "Residual covariance", table)]
+    return [Section("residual_covariance", "Residual covariance", table, users_headings=True)]
 
 
 def loadings(context: ReportContext) -> list[Section]:
