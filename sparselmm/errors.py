@@ -65,11 +65,20 @@ def listed(items: Collection[object], most: int = 5) -> str:
     return f"{shown} and {len(items) - most:,} more"
 
 
+def _variables_in(interaction: str) -> list[str]:
+    """The sorted parts of a name such as `a:b`, `a * b` or `a / b`."""
+    return sorted(part.strip() for part in re.split("[:*/]", interaction))
+
+
 def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known name, or else lists the first few."""
     names = [str(item) for item in itertools.islice(known, 5000)]
     if not names:
         return "There are none."
+    # An interaction may have been written in another order.
+    for item in names:
+        if item != str(name) and _variables_in(item) == _variables_in(str(name)):
+            return f"Did you mean '{item}'?"
     # Reversed, so that the first of several names that differ only in case is the one offered.
     by_lower_case = {item.casefold(): item for item in reversed(names)}
     nearest = difflib.get_close_matches(str(name).casefold()[:200], by_lower_case, n=1)

@@ -17,6 +17,7 @@ from ..planning.methods import Planning
 from ..postfit.analysis import Analysis
 from ..postfit.diagnostics.comparison import likelihood_ratio
 from ..postfit.diagnostics.residuals import Residual
+from ..postfit.response.fitted_family import Scale
 from ..report.context import ReportContext
 from ..report.figures import plot
 from ..report.notebook import fit_html
@@ -24,9 +25,9 @@ from ..report.overview import overview
 from ..report.page import report_page
 from ..report.summary import summarise
 from ..results.methods import NOT_CONVERGED, answer, chosen
-from ..results.other_names import advice_for
 from ..runtime.atomic import replacing
 from ..runtime.entry import public
+from ..runtime.other_names import advice_for
 from ..storage.document import write_fit
 
 if TYPE_CHECKING:
@@ -152,6 +153,7 @@ class Fit(Planning, Breeding, AreaEstimates):
         by: str | bool | Mapping[Any, Any] | pd.Series | None = None,
         weights: Literal["equal", "proportional"] | None = None,
         at: Mapping[str, Any] | None = None,
+        scale: Scale | None = None,
         interval: Literal["mean", "observation"] | None = None,
         contrast: Any = None,
         base: Any = None,
@@ -171,7 +173,7 @@ class Fit(Planning, Breeding, AreaEstimates):
         | kind | shows | options |
         |---|---|---|
         | `"coefficients"` | Coefficients with intervals; for `glmm`, as odds or rate ratios | `names` |
-        | `"effects"` | The predicted mean along a covariate, with a band | `factor`, `by`, `weights`, `at` |
+        | `"effects"` | The predicted mean along a covariate, with a band | `factor`, `by`, `weights`, `at`, `scale` |
         | `"residuals"` | Residuals against fitted values | `residual` |
         | `"qq"` | Residuals against normal quantiles | `residual` |
         | `"influence"` | Cook's distance of each subject or site | `by` |
@@ -182,7 +184,7 @@ class Fit(Planning, Breeding, AreaEstimates):
         | `"trend"` | The mean breeding value of each cohort | `term`, `effect`, `by`, `base` |
         | `"manhattan"` | The markers' tests along the chromosomes | `term`, `effect`, `markers` |
         | `"trajectories"` | Subjects' outcomes and predictions | `subjects`, `subject`, `time`, `interval` |
-        | `"emmeans"` | Least-squares means by visit and arm | `factor`, `by`, `weights`, `at` |
+        | `"emmeans"` | Least-squares means by visit and arm | `factor`, `by`, `weights`, `at`, `scale` |
         | `"missingness"` | The share of subjects with no usable row at each visit | `subject`, `time`, `by` |
         | `"areas"` | Modelled against direct estimates | |
         | `"cv"` | Areas' direct and modelled coefficients of variation | |
@@ -204,6 +206,8 @@ class Fit(Planning, Breeding, AreaEstimates):
                 drawn at its 10th, 50th and 90th percentiles unless `at` gives values.
             weights: As in `emmeans`.
             at: As in `emmeans`.
+            scale: As in `emmeans`, but the default is `"response"`. An ordinal fit has a line for each category on
+                that scale, so its default is `"link"`, except along a covariate without `by`.
             interval: As in `predict`.
             contrast: As in `contrast`; by default a trial's last treatment difference, or else the last coefficient.
             base: As in `ranef`.
@@ -232,6 +236,7 @@ class Fit(Planning, Breeding, AreaEstimates):
             "by": by,
             "weights": weights,
             "at": at,
+            "scale": scale,
             "interval": interval,
             "contrast": contrast,
             "base": base,

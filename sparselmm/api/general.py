@@ -12,7 +12,7 @@ from ..design.table import Table
 from ..design.wide import WideRecords
 from ..engine.search.maximise import ITERATIONS
 from ..errors import Error
-from ..fitting.earlier_fit import kept_coding, warn_of_other_meaning
+from ..fitting.earlier_fit import check_supplied_fit, kept_coding
 from ..fitting.steps import Search, analyse, finished, fitting, kept_source, table_of
 from ..fitting.written_formula import against_data
 from ..formula.syntax import name
@@ -95,8 +95,7 @@ def lmm(
         else:
             table = table_of(data, recipe.inputs().columns())
             analysis = analyse(recipe, table, search)
-        if isinstance(variances, Fit) and variances._analysis.design is not None:
-            warn_of_other_meaning(variances._analysis.design, analysis.formula_design())
+        check_supplied_fit(variances, analysis)
     analysis = replace(analysis, source=kept_source(data))
     return Fit(finished(analysis, messages))
 

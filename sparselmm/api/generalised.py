@@ -11,7 +11,7 @@ from ..design.recipe import Recipe
 from ..engine.search.maximise import ITERATIONS
 from ..errors import Error
 from ..families import family_named
-from ..fitting.earlier_fit import kept_coding
+from ..fitting.earlier_fit import check_supplied_fit, kept_coding
 from ..fitting.generalised import analyse_generalised
 from ..fitting.steps import Search, finished, fitting, kept_source, table_of
 from ..fitting.written_formula import against_data
@@ -103,5 +103,6 @@ def glmm(
         else:
             design = recipe.design(Whole(table_of(data, recipe.inputs().columns())))
             analysis = analyse_generalised(recipe, design, approximation, search)
+        check_supplied_fit(variances, analysis)
     analysis = replace(analysis, source=kept_source(data))
     return Fit(finished(analysis, messages))

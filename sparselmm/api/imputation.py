@@ -176,6 +176,7 @@ class Imputations:
         *,
         visit: Any,
         arm: Any = None,
+        null: float = 0.0,
         deltas: Sequence[float] | None = None,
         covariates: str | Sequence[str] = (),
         inference: Inference = "jackknife",
@@ -189,6 +190,7 @@ class Imputations:
         Args:
             visit: As in `tipping_point`.
             arm: As in `tipping_point`.
+            null: As in `tipping_point`. The horizontal line is drawn there.
             deltas: Those to show; the default runs from 0 to beyond the tipping point.
             ax: The axes to draw on; the default is a new figure.
 
@@ -203,7 +205,7 @@ class Imputations:
             >>> slm.impute(formula, chicks, arm="Diet", reference=3).plot(visit=20).get_xlabel()
             'Delta on the imputed weight of 1'
         """
-        choices = Choices(covariates, inference, level, draws, seed)
+        choices = Choices(covariates, inference, level, draws, seed, null)
         scan = DeltaScan(self._completion, choices, visit, arm)
         return tipping_figure(scan.curve(deltas), ax)
 

@@ -21,6 +21,7 @@ def side_by_side(
     fits: Mapping[Any, Fit] | Sequence[Fit],
     *,
     names: str | Sequence[str] | None = None,
+    exponentiate: bool = False,
     variance: Variance = "mar",
     information: Information = "observed",
     seed: int = 0,
@@ -35,6 +36,8 @@ def side_by_side(
     Args:
         fits: The fits by the headings of their columns. Those of a list are numbered.
         names: Only these coefficients.
+        exponentiate: Whether to give the coefficients as ratios, as `coefficients` does. Their 95% limits then take the
+            place of the standard errors. The variance parameters stay as they are.
         variance: The estimator of the standard errors. The other keywords are those of `Fit`.
 
     Returns:
@@ -55,4 +58,4 @@ def side_by_side(
     if not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise Error("side_by_side() needs one or more fits by name, as in {'null': fit_a, 'full': fit_b}.")
     options = Options(variance, information, seed=seed, cluster=cluster)
-    return model_table(fits, None if names is None else as_list(names), chosen(options))
+    return model_table(fits, None if names is None else as_list(names), exponentiate, chosen(options))

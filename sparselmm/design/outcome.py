@@ -21,12 +21,14 @@ class Outcome:
         offset: (N,) The sum of the formula's offsets; None if it has none.
         trials: (N,) The trials of which y counts the events; None if the outcome is of another kind.
         categories: The labels of a categorical outcome, in their order.
+        guessed_order: Whether that order comes from numbers in the labels that may be in different units.
     """
 
     values: np.ndarray
     offset: np.ndarray | None = None
     trials: np.ndarray | None = None
     categories: pd.Index | None = None
+    guessed_order: bool = False
 
     def less_offset(self) -> np.ndarray:
         return self.values if self.offset is None else self.values - self.offset

@@ -11,6 +11,7 @@ b = cut_(y−1) − η, a row's log-density is
 
 from __future__ import annotations
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,9 @@ _MOST_CATEGORIES = 50
 _FIRST_NUMBER = r"((?:(?<!\w)-)?(?:(?<!\w)\.\d+|\d+(?:\.\d+)?))"
 _THOUSANDS = r"(?<![\d.,])[1-9]\d{0,2}(?:,\d{3})+(?!\d)"
 _FIRST_DIGITS = r"(-?\d+(?:\.\d+)?)"
+_WORD = r"[^\W\d_]+"
+_RANGE_WORDS = re.compile("to|or|and|than|fewer|more|over|under|above|below|up|at|least|most|between|less|plus")
+_UNIT = re.compile("sec(ond)?|min(ute)?|h(ou)?r|day|w(ee)?k|month|y(ea)?r|[mkµμ]?g|[mck]?m|[md]?l|k")
 
 
 class _Interval(NamedTuple):
@@ -76,7 +80,8 @@ class Ordinal(Family):
                 f"{_MOST_CATEGORIES}. Group them with cut(), or use lmm()."
             )
         categories = _in_order(left_side, labels, self.reads_punctuation)
-        return Outcome(labels.positions(categories).astype(float), categories=categories)
+        guessed_order = labels.declared is None and _may_mix_units(categories)
+        return Outcome(labels.positions(categories).astype(float), categories=categories, guessed_order=guessed_order)
 
     def response(self, outcome: Outcome, weights: np.ndarray | None) -> Response:
         """Its values count only the categories that occur."""
@@ -183,6 +188,28 @@ def _first_numbers(levels: pd.Index, reads_punctuation: bool) -> np.ndarray:
     texts = texts.str.replace("\N{MINUS SIGN}", "-")
     texts = texts.str.replace(_THOUSANDS, lambda number: number[0].replace(",", ""), regex=True)
     return np.asarray(texts.str.extract(_FIRST_NUMBER, expand=False), float)
+
+
+def _words(text: str) -> list[str]:
+    """In lower case and without a plural's s, and without the words of a range such as '5 or more'."""
+    words = re.findall(_WORD, text.lower())
+    return [word.removesuffix("s") or word for word in words if not _RANGE_WORDS.fullmatch(word)]
+
+
+def _may_mix_units(categories: pd.Index) -> bool:
+    """Whether the words around the labels' numbers differ, as in '1 week' and '3 days'.
+
+    Consecutive numbers are taken for codes, as in '1 mild' and '2 severe', unless different units go with them.
+    """
+    if categories.dtype.kind != "O" or not np.isnan(as_numbers(categories)).any():
+        return False
+    numbers = _first_numbers(categories, reads_punctuation=True)
+    wordings = {tuple(_words(str(label))) for label in categories[numbers != 0]}  # zero is the same in any unit
+    if len(wordings) < 2:
+        return False
+    units = {words[0] for words in wordings if words and _UNIT.fullmatch(words[0])}
+    are_codes = (np.diff(numbers) == 1).all()
+    return len(units) > 1 or not are_codes
 
 
 def _in_order(node: Node, labels: Labels, reads_punctuation: bool) -> pd.Index:

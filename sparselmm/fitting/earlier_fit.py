@@ -20,8 +20,11 @@ from ..design.kept_coding import KeptCoding
 from ..design.transforms import NUMERIC_TRANSFORMS, TRANSFORMS, Constants
 from ..engine.parameters import RESIDUAL
 from ..errors import Error, listed, warn
+from ..formula.terms import Formula
 from ..labels.identifiers import locate
+from ..postfit.analysis import Analysis
 from ..results import Results
+from ..structures import STRUCTURES
 
 _SAME = 1e-9  # constants that differ by a smaller share differ by rounding
 _WRITABLE = {"scale": ("center", "scale"), "legendre": ("degree", "bounds")}  # constants that are also arguments
@@ -42,8 +45,19 @@ def without_options(effects: pd.Index) -> pd.Index:
     return pd.Index([_OPTIONS.sub(r"\1(\2)", str(effect)) for effect in effects], dtype=object)
 
 
+def check_supplied_fit(variances: object, analysis: Analysis) -> None:
+    """If `variances=` is an earlier fit, warn where its variances mean something else in this analysis."""
+    if not isinstance(variances, Results) or variances._analysis.design is None:
+        return
+    earlier = variances._analysis.design
+    design = analysis.formula_design()
+    if variances._analysis.estimates.parameters.labels() == analysis.estimates.parameters.labels():
+        _check_structures(earlier.inputs.formula, design.inputs.formula)
+    warn_of_other_meaning(earlier, design)
+
+
 def warn_of_other_meaning(earlier: Design, design: Design) -> None:
-    """Warn where the variances of an earlier fit, given as `variances=`, mean something else in this design."""
+    """Warn where this design has other constants, base levels or lags than the one whose variances it takes."""
     earlier_constants = _constants(earlier)
     for (function, variable), constants in _constants(design).items():
         former = earlier_constants.get((function, variable), constants)
@@ -106,6 +120,26 @@ def _warn_of_constants(function: str, variable: str, former: Constants, present:
         f"these rows. The variances are copied as they are, and so mean something else here. Give that fit as "
         f"coding= too. {cure}"
     )
+
+
+def _patterned_structures(formula: Formula) -> list[str]:
+    """The names of the structures that give the correlations a pattern, in the order of the formula."""
+    names = [spec.structure for spec in formula.random if not spec.axes]
+    names += [axis.structure for spec in formula.random for axis in spec.axes]
+    if formula.residual:
+        names += [axis.structure for axis in formula.residual.axes]
+    return [name for name in names if name != "us" and not STRUCTURES[name].independent]
+
+
+def _check_structures(earlier: Formula, formula: Formula) -> None:
+    """Parameters with the same names are copied, although the `rho` of ar1h is not that of csh."""
+    former = _patterned_structures(earlier)
+    present = _patterned_structures(formula)
+    if [STRUCTURES[name] for name in former] != [STRUCTURES[name] for name in present]:
+        warn(
+            f"variances= is a fit with the structure {listed(former)}, and this model has {listed(present)}. The "
+            "parameters are copied as they are, and so mean something else. Give that fit as start= instead."
+        )
 
 
 def _lagged_axes(design: Design) -> dict[tuple[str, str], Axis]:

@@ -143,6 +143,13 @@ def _notes_on_outcome(design: Design, family: Family) -> list[str]:
     label = design.inputs.formula.outcome.label
     if family.name == "binomial":
         return [f"The event is {label} = '{outcome.categories[-1]}'."]
+    if outcome.guessed_order:
+        written = ", ".join(f'"{category}"' for category in outcome.categories)
+        warn(
+            f"The categories of '{label}' were put in the order of their first numbers, which is wrong if those are in "
+            f"different units. The order used is ordered({design.inputs.formula.outcome}, levels=c({written})). Write "
+            "that as the outcome, with the labels from lowest to highest; or give an ordered pandas Categorical."
+        )
     unchosen = outcome.categories.delete(np.unique(outcome.values).astype(int))
     if len(unchosen):
         warn(f"No row of '{label}' is in the category {listed(unchosen)}. It has no threshold, and probability zero.")

@@ -209,11 +209,12 @@ def _by_name(parameters: Parameters, term: str, values: Mapping[str, Any] | pd.S
     without_spaces = {name.replace(" ", ""): number for name, number in numbers.items()}
     by_number: dict[int, float] = {}
     for name, value in values.items():
-        number = numbers.get(name)
-        for spelling in _spellings(str(name).replace(" ", "")):
-            if number is None:
-                number = without_spaces.get(spelling)
-        if number is None:
+        spellings = [spelling for spelling in _spellings(str(name).replace(" ", "")) if spelling in without_spaces]
+        if name in numbers:
+            number = numbers[name]
+        elif spellings:
+            number = without_spaces[spellings[0]]
+        else:
             raise Error(f"The term '{term}' has no parameter {name!r}. {suggestion(name, numbers)}")
         first_value = by_number.setdefault(number, _number(value, name))
         if first_value != value:

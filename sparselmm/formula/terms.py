@@ -10,7 +10,16 @@ from .bars import RandomSpec, ResidualSpec, bar_of, random_specs, residual_spec
 from .expansion import Term, summands, term_label, with_intercept
 from .syntax import Node, parse
 
-__all__ = ["Formula", "RandomSpec", "ResidualSpec", "Term", "is_repeated", "read_formula", "term_label"]
+__all__ = [
+    "Formula",
+    "RandomSpec",
+    "ResidualSpec",
+    "Term",
+    "is_repeated",
+    "read_formula",
+    "removed_beyond_brackets",
+    "term_label",
+]
 
 # In the last argument of these a bar means "or". In that of any other function it marks a covariance structure.
 _TAKE_CONDITIONS = ("I", "ifelse", "factor", "as.factor", "C", "as.numeric", "as.double", "as.integer", "offset")
@@ -73,6 +82,32 @@ def is_repeated(text: str) -> bool:
         return False
     effects, *_, grouping = bar.operands
     return effects.kind in ("name", "call") and grouping.kind != "number" and not grouping.calls("gr")
+
+
+def removed_beyond_brackets(text: str) -> list[str]:
+    """The terms that a minus in brackets removes from before them, as `a + (a * b - a)` does. R would keep those."""
+    _, right = parse(text)
+    if not right.joined_by("+", "-"):
+        return []
+    removed = []
+    for place, operand in enumerate(right.operands[1:], 1):
+        if operand.kind != "group" or all(sign == "+" for sign, _ in summands(operand)):
+            continue
+        before = replace(right, operands=right.operands[:place], operators=right.operators[: place - 1])
+        after = replace(right, operands=right.operands[: place + 1], operators=right.operators[:place])
+        if after.operators[-1] == "+":
+            removed += [term for term in _fixed_terms(before) if not _has_term(after, term)]
+    return [term_label(term) for term in removed if term and not _has_term(right, term)]
+
+
+def _fixed_terms(right: Node) -> tuple[Term, ...]:
+    return with_intercept(
+        (sign, node) for sign, node in summands(right) if _bar(node) is None and not node.calls("offset")
+    )
+
+
+def _has_term(right: Node, term: Term) -> bool:
+    return set(term) in map(set, _fixed_terms(right))
 
 
 def _bar(summand: Node) -> Node | None:

@@ -12,12 +12,14 @@ import numpy as np
 import pandas as pd
 
 from ..errors import Error, listed
+from ..postfit.response.fitted_family import ratio_name
 from ..results import Results
 from .markup import escaped
 from .text import display_width, printable
 
 Cells = dict[str, str]  # one fit's part of a block of rows, by the row's label
 
+_COLUMNS = ["estimate", "se", "lower", "upper"]
 _MOST_COEFFICIENTS = 200
 _REMARK_WIDTH = 100
 _LATEX = {
@@ -142,18 +144,27 @@ def _rounded(value: float, decimals: int) -> str:
     return f"{round(value, decimals) + 0.0:.{decimals}f}"
 
 
-def _coefficient_cells(tables: list[pd.DataFrame]) -> list[Cells]:
-    """`estimate (se)`. A row has the same decimals in every column: enough for three digits of its standard errors."""
+def _coefficient_cells(tables: list[pd.DataFrame], with_limits: bool) -> list[Cells]:
+    """`estimate (se)`, or `estimate (lower, upper)`.
+
+    A row has the same decimals in every column: enough for three digits of its standard errors.
+    """
     errors = pd.concat([table["se"] for table in tables])
+    lower_limits = pd.concat([table["lower"] for table in tables])
     columns = []
     for table in tables:
         cells = {}
-        for name, estimate, se in table[["estimate", "se"]].itertuples():
+        for name, estimate, se, lower, upper in table[_COLUMNS].itertuples():
             decimals = _decimals(errors.loc[[name]].tolist(), 3)
+            if with_limits:  # the lower limit of an imprecise ratio must not be shown as zero
+                decimals = max(decimals, _decimals(lower_limits.loc[[name]].tolist(), 2))
             if np.isnan(estimate):
                 cells[name] = "not estimable"
             elif np.isnan(se):
                 cells[name] = _rounded(estimate, decimals)
+            elif with_limits:
+                limits = f"{_rounded(lower, decimals)}, {_rounded(upper, decimals)}"
+                cells[name] = f"{_rounded(estimate, decimals)} ({limits})"
             else:
                 cells[name] = f"{_rounded(estimate, decimals)} ({_rounded(se, decimals)})"
         columns.append(cells)
@@ -201,19 +212,38 @@ def _labels_in_order(columns: list[Cells]) -> list[str]:
     return labels
 
 
-def _remarks(fits: Mapping[Any, Results], options: Mapping[str, Any]) -> list[str]:
+def _remark_on_ratios(fits: list[Results]) -> str:
+    """What the exponentiated coefficients are."""
+    names = ["ratio of geometric means" if fit._is_normal else str(ratio_name(fit._analysis)) for fit in fits]
+    plurals = [name.replace("ratio", "ratios") for name in names]
+    kinds = plurals[0]
+    if len(set(plurals)) > 1:
+        kinds = f"{', '.join(plurals)}, in the order of the columns"
+    return (
+        f"The coefficients are exponentiated, to {kinds}; an intercept or a threshold is no ratio. The variances are "
+        "not exponentiated."
+    )
+
+
+def _remarks(fits: Mapping[Any, Results], exponentiate: bool, options: Mapping[str, Any]) -> list[str]:
     """How to read the table, and why its criteria may not be compared."""
     estimator = f", by the estimator '{options['variance']}'" if "variance" in options else ""
-    remarks = [f"Standard errors are in parentheses{estimator}."]
+    in_parentheses = "95% limits" if exponentiate else "Standard errors"
+    remarks = [f"{in_parentheses} are in parentheses{estimator}."]
     every_fit = list(fits.values())
-    if not all(fit._is_normal for fit in every_fit):
+    if exponentiate:
+        remarks.append(_remark_on_ratios(every_fit))
+    elif not all(fit._is_normal for fit in every_fit):
         remarks.append("The coefficients and variances of a generalised model are on the scale of its link.")
     outcomes = {fit._formula.outcome.label for fit in every_fit if fit._formula}
     fixed_effects = {frozenset(fit.fixef.dropna().index) for fit in every_fit}
     methods = {fit.method for fit in every_fit}
+    has_density = {fit.family in ("normal", "gamma") for fit in every_fit}
     incomparable = "so their likelihoods, AIC and BIC cannot be compared"
     if len(outcomes) > 1 or len({fit.nobs for fit in every_fit}) > 1:
         remarks.append(f"The fits differ in their outcomes or their rows, {incomparable}.")
+    elif len(has_density) > 1:
+        remarks.append(f"Some fits take the outcome as continuous and others as discrete, {incomparable}.")
     elif len(methods) > 1:
         remarks.append(f"The fits mix REML and ML, {incomparable}.")
     elif methods == {"REML"} and len(fixed_effects) > 1:
@@ -221,7 +251,9 @@ def _remarks(fits: Mapping[Any, Results], options: Mapping[str, Any]) -> list[st
     return remarks
 
 
-def _coefficients_of(fits: Mapping[Any, Results], names: list[str] | None, options: Mapping[str, Any]) -> list[Cells]:
+def _coefficients_of(
+    fits: Mapping[Any, Results], names: list[str] | None, exponentiate: bool, options: Mapping[str, Any]
+) -> list[Cells]:
     """Each fit's cells for those of `names` that it has; for all its coefficients if there are no `names`."""
     known = {name for fit in fits.values() for name in fit.fixef.index}
     unknown = [name for name in names or () if name not in known]
@@ -234,15 +266,17 @@ def _coefficients_of(fits: Mapping[Any, Results], names: list[str] | None, optio
         available = fit.fixef.index
         shown = [name for name in dict.fromkeys(available if names is None else names) if name in available]
         if shown:
-            tables.append(fit.coefficients(names=shown, **options))
+            tables.append(fit.coefficients(names=shown, exponentiate=exponentiate, **options))
         else:
-            tables.append(pd.DataFrame({"estimate": [], "se": []}))
-    return _coefficient_cells(tables)
+            tables.append(pd.DataFrame(columns=_COLUMNS, dtype=float))
+    return _coefficient_cells(tables, with_limits=exponentiate)
 
 
-def model_table(fits: Mapping[Any, Results], names: list[str] | None, options: Mapping[str, Any]) -> ModelTable:
+def model_table(
+    fits: Mapping[Any, Results], names: list[str] | None, exponentiate: bool, options: Mapping[str, Any]
+) -> ModelTable:
     """Four blocks of rows: the coefficients, the variance parameters, the sizes and the criteria."""
-    blocks = [_coefficients_of(fits, names, options)]
+    blocks = [_coefficients_of(fits, names, exponentiate, options)]
     for cells_of in (_variance_cells, _size_cells, _criterion_cells):
         blocks.append([cells_of(fit) for fit in fits.values()])
     labels: list[str] = []
@@ -254,5 +288,5 @@ def model_table(fits: Mapping[Any, Results], names: list[str] | None, options: M
             labels.append(label)
             rows.append([cells.get(label, "") for cells in columns])
     table = ModelTable(rows, index=labels, columns=pd.Index(list(fits), tupleize_cols=False))
-    table.attrs = {"rules": [*rules, len(rows)], "remarks": _remarks(fits, options)}
+    table.attrs = {"rules": [*rules, len(rows)], "remarks": _remarks(fits, exponentiate, options)}
     return table

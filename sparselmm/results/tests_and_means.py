@@ -199,7 +199,8 @@ class TestsAndMeans(Facts):
                 Give a list in the order of the rows of `emmeans`, as in `{"trend": [-1, 0, 1]}`; or a dict by level,
                 where the levels that it leaves out get zero. For several factors its keys are tuples, which is how to
                 write a difference of differences. Holm's and Bonferroni's adjustments apply to them.
-                In a list the first factor changes fastest, whereas in SAS the last does.
+                In a list the first factor changes fastest, whereas in SAS the last does. A warning says so where
+                the two orders give different contrasts.
             adjust: For multiplicity, within each level of `by`. Holm's limits are Bonferroni's.
             alternative: `"less"` and `"greater"` give one-sided tests and limits.
             null: The difference under the null hypothesis, such as a non-inferiority margin.

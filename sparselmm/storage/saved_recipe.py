@@ -70,11 +70,7 @@ OPTIONS = {
     "area": SavedOption("area", _value_of_type(str)),
     "known_variances": SavedOption("known", _value_of_type(bool)),
     "adjusted_likelihood": SavedOption("adjusted", _value_of_type(bool)),
-    "family": SavedOption(
-        "family",
-        _read_family,
-        _write_family,
-    ),
+    "family": SavedOption("family", _read_family, _write_family),
     "kept_coding": SavedOption("kept_coding", lambda _, entry: KeptCoding.read(entry), lambda _, kept: kept.write()),
     "sampling_covariance": SavedOption(
         "sampling_covariance", lambda reader, entry: reader.sparse(entry), lambda writer, matrix: writer.sparse(matrix)

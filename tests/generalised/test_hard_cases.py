@@ -121,6 +121,8 @@ def test_a_bad_value_is_refused_with_its_row(family, value, message):
         ["$500-999", "$1,000-4,999", "$5,000+"],
         [".5 mg", "1 mg", "2.5 mg"],
         ["No.1", "No.2", "No.10"],
+        ["0 none", "1 mild", "2 severe"],
+        ["less than 1 day", "2 to 5 days", "6 days or more"],
     ],
 )
 def test_ordinal_labels_are_ordered_by_the_numbers_that_a_reader_sees(labels, tmp_path):
@@ -130,6 +132,17 @@ def test_ordinal_labels_are_ordered_by_the_numbers_that_a_reader_sees(labels, tm
     assert_allclose(fit.fixef, slm.glmm("y ~ x", data.assign(y=numbers), family="ordinal").fixef)
     fit.save(tmp_path / "fit.slm")
     assert_allclose(slm.load(tmp_path / "fit.slm").fixef, fit.fixef, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "labels", [["3 days", "1 week", "2 weeks"], ["$500", "$5k", "$20k"], ["Day 3", "Week 4", "Year 9"]]
+)
+def test_ordinal_labels_in_different_units_are_pointed_out(labels):
+    data = grouped("ordinal")
+    outcome = np.array(labels)[np.minimum(data["y"].to_numpy(int), 2)]
+    with pytest.warns(slm.ModelWarning, match="different units"):
+        slm.glmm("y ~ x", data.assign(y=outcome), family="ordinal")
+    slm.glmm(f"ordered(y, levels=c{tuple(labels)}) ~ x", data.assign(y=outcome), family="ordinal")
 
 
 def test_other_refusals():

@@ -1,5 +1,8 @@
 """Contrasts of least-squares means with the user's own weights."""
 
+import ast
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,7 +29,8 @@ def fit(data):
 
 
 def test_a_difference_of_differences_is_the_interaction(fit):
-    table = fit.differences(["dose", "sex"], contrasts={"by level": INTERACTION, "as a list": [1, 0, -1, -1, 0, 1]})
+    with pytest.warns(slm.ModelWarning, match="'as a list' was read with 'dose' changing fastest"):
+        table = fit.differences(["dose", "sex"], contrasts={"by level": INTERACTION, "as a list": [1, 0, -1, -1, 0, 1]})
     assert table["contrast"].tolist() == ["by level", "as a list"]
     assert_allclose(table[NUMBERS], fit.coefficients().iloc[[-1, -1]][NUMBERS])
 
@@ -80,3 +84,13 @@ def test_a_contrast_of_separated_means_is_infinite_or_else_undecided(data):
     with pytest.warns(slm.ModelWarning, match="not estimable"):
         table = fit.differences("dose", contrasts={"rest": [-2, 1, 1], "curve": [1, -2, 1]})
     assert_allclose(table["estimate"], [np.inf, np.nan])
+
+
+def test_a_list_that_sas_would_read_otherwise_is_shown_in_both_readings(fit):
+    weights = [1, -1, 0, 0, -2, 2]
+    with pytest.warns(slm.ModelWarning) as caught:
+        fit.differences(["dose", "sex"], contrasts={"w": weights})
+    ours, sas = map(ast.literal_eval, re.findall("{.*?}", str(caught[0].message)))
+    assert ours == {("a", "F"): 1, ("b", "F"): -1, ("b", "M"): -2, ("c", "M"): 2}
+    assert sas == {("a", "F"): 1, ("a", "M"): -1, ("c", "F"): -2, ("c", "M"): 2}
+    fit.differences(["dose", "sex"], contrasts={"ours": ours, "the same in both orders": [-1, 0, 0, 0, 0, 1]})

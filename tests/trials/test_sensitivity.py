@@ -201,6 +201,14 @@ def test_the_figure(jump):
     assert ax.lines[-1].get_xdata()[0] == pytest.approx(jump.tipping_point(visit="v4"))
 
 
+def test_the_figure_of_a_margin(jump):
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    margin = jump.differences()["estimate"].iloc[-1] / 20
+    ax = jump.plot(visit="v4", null=margin, ax=figure.subplots())
+    assert ax.lines[1].get_ydata()[0] == margin
+    assert ax.lines[-1].get_xdata()[0] == pytest.approx(jump.tipping_point(visit="v4", null=margin))
+
+
 def test_three_arms(data):
     table = data.assign(arm=data["arm"].mask(data["id"].str[-1].isin(["1", "5"]), "low"))
     imputed = impute(table[table["id"] < "s040"], AR1, strategy="JR")

@@ -110,7 +110,8 @@ def error_variance(request: Request) -> np.ndarray:
         return np.zeros((0, 0) if request.joint else 0)
     variance = _engine_variance(request)
     diagonal = variance.diagonal() if request.joint else variance
-    negative = diagonal < -1e-10 * max(np.abs(diagonal).max(), 1e-20)
+    largest = np.nanmax(np.abs(diagonal), initial=1e-20)
+    negative = diagonal < -1e-10 * largest
     if (negative & question.estimable).any():
         warn(
             f"The corrections of variance='{request.options.variance}' make {negative.sum():,} variance(s) negative, "
@@ -119,7 +120,7 @@ def error_variance(request: Request) -> np.ndarray:
     scale = np.where(question.estimable & ~negative, estimates.scale, np.nan)
     if request.joint:
         return variance * scale[:, None] * scale
-    return np.where(variance > 1e-32, variance, 0) * scale**2  # below that is the stand-in for a variance of zero
+    return np.where(variance <= 1e-32, 0, variance) * scale**2  # below that is the stand-in for a variance of zero
 
 
 def mixture_of(request: Request) -> Mixture | None:

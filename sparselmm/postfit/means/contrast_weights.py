@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...errors import Error, listed
+from ...errors import Error, listed, warn
 from ...labels.values import as_list, as_numbers
 from .level_weights import level_of
 
 _ROUNDING = 1e-8  # of the weights' absolute sum
+_MOST_SHOWN = 12  # weights in a warning
 
 
 def cell_named(cells: pd.DataFrame, label: Any, what: str) -> np.ndarray:
@@ -59,6 +60,34 @@ def weights_on_cells(cells: pd.DataFrame, name: Any, given: Any) -> np.ndarray:
             f"{listed(order, 12)}, in that order, or give a dict by level."
         )
     return numbers
+
+
+def warn_of_list_order(cells: pd.DataFrame, name: Any, given: Any, weights: np.ndarray) -> None:
+    """Warn if a list of weights would be another contrast in SAS, where the last factor changes fastest."""
+    if isinstance(given, Mapping | pd.Series) or cells.shape[1] == 1:
+        return
+    codes = [pd.factorize(column)[0] for _, column in cells.items()]
+    sas_order = np.lexsort(codes[::-1])
+    if np.array_equal(weights[sas_order], weights):
+        return
+    warn(
+        f"The list of weights for '{name}' was read with '{cells.columns[0]}' changing fastest, as in the rows of "
+        f"emmeans. That is the contrast {_by_level(cells, weights)}. In SAS's LSMESTIMATE '{cells.columns[-1]}' would "
+        f"change fastest, which gives {_by_level(cells.iloc[sas_order], weights)}. Write the dict that you mean in "
+        "place of the list."
+    )
+
+
+def _by_level(cells: pd.DataFrame, weights: np.ndarray) -> str:
+    """The weights that are not zero, as the user would write them in a dict."""
+    entries = []
+    for cell, weight in zip(cells.itertuples(index=False), weights, strict=True):
+        if weight:
+            levels = tuple(level if type(level) in (int, float, bool) else str(level) for level in cell)
+            entries.append(f"{levels!r}: {weight:.15g}")
+    if len(entries) > _MOST_SHOWN:
+        entries[_MOST_SHOWN:] = ["..."]
+    return "{" + ", ".join(entries) + "}"
 
 
 def sums_to_zero(weights: np.ndarray) -> bool:

@@ -22,7 +22,7 @@ from ..analysis import Analysis
 from ..intervals import inference_table
 from ..response.fitted_family import Scale, as_ratios, is_normal, log_base, named_family, ratio_name
 from ..response.means import linearised, needs_inverse_link
-from .contrast_weights import cell_named, sums_to_zero, weights_on_cells
+from .contrast_weights import cell_named, sums_to_zero, warn_of_list_order, weights_on_cells
 from .least_squares import Means
 from .margins import warn_of_ratio_scale, warn_of_scale
 from .multiplicity import Adjustment, Alternative, adjusted, multiplied
@@ -139,6 +139,8 @@ def _given_contrasts(labels: pd.DataFrame, factors: int, given: Mapping[Any, Any
             weights = weights_on_cells(cells, name, written)
             if ratio and not sums_to_zero(weights):
                 raise Error(f"The weights of '{name}' do not sum to zero, so it is no ratio. Leave ratio= out.")
+            if start == starts[0]:
+                warn_of_list_order(cells, name, written, weights)
             block.append(weights)
         blocks.append(sp.csr_matrix(np.array(block)))
     first_of_family = np.repeat(starts, len(given))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 from typing import Any
@@ -24,6 +25,10 @@ from .level_weights import factor_named, level_of, level_shares, observed_levels
 from .nested_factors import fixed_factors, fixed_nests, nests_among
 
 _MOST_VALUES = 50  # of a covariate, that are listed without being asked for
+
+
+def _joined_names(text: str) -> list[str]:
+    return [part.strip() for part in re.split("[*:+,]", text) if part.strip()]
 
 
 class ReferenceGrid:
@@ -126,6 +131,20 @@ class ReferenceGrid:
         groupings = [part.grouping.label for part in self.design.coding.parts if len(_grouped_by(part)) == 1]
         return suggestion(key, dict.fromkeys([*(node.label for node in self.levels), *self.covariates, *groupings]))
 
+    def _as_arguments(self, key: str) -> str:
+        """Advice on variables that are joined as in R or SAS, such as `~ a * b | c`; "" for any other text."""
+        left, _, right = key.rpartition("~")[2].partition("|")
+        factors = _joined_names(left)
+        by = _joined_names(right)
+        groupings = self._random_groupings(factors + by)
+        if not factors or not all(
+            self._factor(part) or part in (*self.covariates, *groupings) for part in factors + by
+        ):
+            return ""
+        if by:
+            return f"Name each variable by itself, as in emmeans({factors!r}, by={by!r})."
+        return f"Name each variable by itself, as in emmeans({factors!r})."
+
     def _axis(self, key: str) -> Node:
         """The axis of a focal variable. A covariate becomes one, with its values in `at` or else its fitted ones."""
         if key not in self.held:
@@ -133,7 +152,8 @@ class ReferenceGrid:
             if factor:
                 return factor
             if key not in self.covariates:
-                raise Error(f"The fixed effects have no variable {key!r}. {self._nearest(key)}")
+                advice = self._as_arguments(key) or self._nearest(key)
+                raise Error(f"The fixed effects have no variable {key!r}. {advice}")
             self.levels[name(key)] = self._fitted_values(key)
         self.follows[key] = name(key)
         return name(key)

@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 SIZE = (6.4, 4.2)  # in inches
 MOST_POINTS = 3000
 MOST_INTERVALS = 200
+MOST_LABELLED = 25  # levels of a ranking whose labels are shown
+MOST_NAMED = 10  # outliers of a funnel
 # The style of a reference line, such as that at zero.
 GUIDE: dict[str, Any] = {"color": "0.45", "linewidth": 0.8, "linestyle": "--"}
 
@@ -98,6 +100,10 @@ def scatter(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
         ax.scatter(x, y, s=7, alpha=0.45, linewidths=0, rasterized=True, zorder=3)
     else:
         ax.scatter(x, y, s=16, alpha=0.75, linewidths=0, zorder=3)
+
+
+def name_point(ax: Axes, label: object, x: float, y: float) -> None:
+    ax.annotate(literal(label, 16), (x, y), xytext=(4, 0), textcoords="offset points", size="small", va="center")
 
 
 def positions(ax: Axes, levels: pd.Index | Sequence[object]) -> np.ndarray:

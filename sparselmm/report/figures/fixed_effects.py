@@ -16,9 +16,8 @@ from ...postfit.means.level_weights import factor_named
 from ...postfit.means.nested_factors import fixed_factors
 from ...postfit.response.fitted_family import Scale, categories_of, ratio_name
 from ...results import Results
-from .. import roles
-from ..text import conditions
 from .drawing import GUIDE, add_legend, coverage, literal, name_axes
+from .lines import line_variable, lines_of_means
 from .longitudinal import means, response_label
 
 if TYPE_CHECKING:
@@ -88,6 +87,7 @@ def effects(
     by: str | bool | None = None,
     weights: Literal["equal", "proportional"] = "equal",
     at: Mapping[str, Any] | None = None,
+    scale: Scale | None = None,
     **inference: Any,
 ) -> None:
     """Least-squares means along the covariate `factor`, with a line and a band for each level of `by`.
@@ -98,42 +98,34 @@ def effects(
     at = dict(at or {})
     if factor is None and covariates:
         factor = covariates[0]
-    group = by if isinstance(by, str) else None
-    if not isinstance(by, str | bool | None) or by is True:
-        raise Error("by= must name one variable of the fixed effects, whose levels each get a line.")
+    group = line_variable(by)
     if group in covariates and group not in at:
         at[group] = _typical_values(fit, group)
     if factor is None or factor not in covariates:
-        means(fit, ax, factor=factor, by=group or False, weights=weights, at=at, **inference)
+        means(fit, ax, factor=factor, by=group or False, weights=weights, at=at, scale=scale, **inference)
         return
     if factor not in at:
         at[factor] = _range_of_values(fit, factor)
 
-    by_category = fit.family == "ordinal" and group is None
-    scale: Scale = "response" if by_category or fit.family not in ("normal", "ordinal") else "link"
-    table = fit.emmeans(factor, by=group, weights=weights, at=at, scale=scale, **inference)
-    # The labels are taken by position, since a variable may have the name of a result, such as `t` or `estimate`.
-    x = table.iloc[:, 0].to_numpy()
-    has_legend = by_category or group is not None
-    line_of_row, lines = pd.factorize(table.iloc[:, 1] if has_legend else np.zeros(len(table)))
-    if len(lines) > roles.MOST_ARMS:
-        raise Error(f"A figure holds at most {roles.MOST_ARMS} lines. Name a variable in by=, and its levels in at=.")
-    results = table.iloc[:, 1 + has_legend :]
-    for number, line in enumerate(lines):
-        rows = np.flatnonzero(line_of_row == number)
+    if scale is None:
+        has_latent_lines = fit.family == "ordinal" and group is not None
+        scale = "link" if fit._is_normal or has_latent_lines else "response"
+    lines = lines_of_means(fit, factor, group, scale, weights=weights, at=at, **inference)
+
+    x = lines.x.to_numpy()
+    for number, level in enumerate(lines.labels):
+        rows = np.flatnonzero(lines.line_of_row == number)
         rows = rows[np.argsort(x[rows])]
-        curve = results.iloc[rows]
-        label = f"{line:g}" if isinstance(line, float) else line
+        curve = lines.results.iloc[rows]
+        label = f"{level:g}" if isinstance(level, float) else level
         ax.fill_between(x[rows], curve["lower"], curve["upper"], color=f"C{number}", alpha=0.2, linewidth=0)
         ax.plot(x[rows], curve["estimate"], color=f"C{number}", label=literal(label, 20))
     if x.dtype.kind == "M":
         ax.tick_params(axis="x", labelrotation=45)
-    if has_legend:
-        add_legend(ax, group or "Category")
-    title = f"Predicted means, {coverage(inference)} intervals"
-    if table.attrs["at"]:
-        title += f", at {conditions(table)}"
-    name_axes(ax, title, factor, "Probability" if by_category else response_label(fit))
+    if lines.legend:
+        add_legend(ax, lines.legend)
+    title = f"Predicted means, {coverage(inference)} intervals{lines.held_at}"
+    name_axes(ax, title, factor, response_label(fit, scale))
 
 
 def _covariates(fit: Results) -> list[str]:

@@ -16,8 +16,8 @@ from ...labels.levels import Labels
 from ...postfit.response.fitted_family import Scale, is_ordinal, profile_of
 from ...results import Results
 from .. import roles
-from ..text import conditions
 from .drawing import add_legend, coverage, evenly, how_many, literal, name_axes, positions
+from .lines import line_variable, lines_of_means
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,12 +101,15 @@ def _outcomes_as_predicted(fit: Results) -> np.ndarray:
     return y.values[:, 0] if y.trials is None else y.values[:, 0] / np.maximum(y.trials[:, 0], 1)
 
 
-def response_label(fit: Results) -> str:
+def response_label(fit: Results, scale: Scale = "response") -> str:
     """What a mean of the outcome is called on an axis."""
     outcome = fit._formula.outcome.label if fit._formula else ""
-    if fit.family == "ordinal":
-        return f"{outcome}, on the latent {fit.link} scale"
-    return f"Probability: {outcome}" if fit.family == "binomial" else outcome
+    if fit._is_normal:
+        return outcome
+    if scale == "link":
+        latent = "latent " if fit.family == "ordinal" else ""
+        return f"{outcome}, on the {latent}{fit.link} scale"
+    return f"Probability: {outcome}" if fit.family in ("binomial", "ordinal") else outcome
 
 
 def trajectories(
@@ -160,35 +163,36 @@ def means(
     by: str | bool | None = None,
     weights: Literal["equal", "proportional"] = "equal",
     at: dict[str, Any] | None = None,
+    scale: Scale | None = None,
     **inference: Any,
 ) -> None:
     """Least-squares means with their intervals along `factor`, with one line for each level of `by`."""
+    if scale is None:
+        scale = "link" if fit.family in ("normal", "ordinal") else "response"
+    if by is None and fit.family == "ordinal" and scale == "response":
+        by = False  # the lines are the categories
     if factor is None or by is None:
         factor, by = _factor_and_arm(fit, factor, by)
-    group = by if isinstance(by, str) else None
-    scale: Scale = "link" if fit.family in ("normal", "ordinal") else "response"
-    table = fit.emmeans(factor, by=group, weights=weights, at=at or {}, scale=scale, **inference)
-    level_of_row, levels = pd.factorize(table[factor])
-    arm_of_row, arms = pd.factorize(table[group] if group else np.zeros(len(table)))
-    if len(levels) > _MOST_MEANS or len(arms) > roles.MOST_ARMS:
+    lines = lines_of_means(fit, factor, line_variable(by), scale, weights=weights, at=at or {}, **inference)
+    level_of_row, levels = pd.factorize(lines.x)
+    if len(levels) > _MOST_MEANS:
         raise Error(f"A figure holds at most {_MOST_MEANS} means in each of {roles.MOST_ARMS} groups. Use emmeans().")
 
     x_of_level = positions(ax, list(levels))
     smallest_step = np.diff(np.sort(x_of_level)).min() if len(levels) > 1 else 0
-    middle_arm = (len(arms) - 1) / 2
-    for number, arm in enumerate(arms):
-        in_arm = arm_of_row == number
-        rows = table[in_arm]
-        shift = smallest_step * 0.25 * (number - middle_arm) / len(arms)  # keeps the arms' intervals apart
-        x = x_of_level[level_of_row[in_arm]] + shift
+    line_count = len(lines.labels)
+    middle_line = (line_count - 1) / 2
+    for number, label in enumerate(lines.labels):
+        on_line = lines.line_of_row == number
+        rows = lines.results[on_line]
+        shift = smallest_step * 0.25 * (number - middle_line) / line_count  # keeps the intervals apart
+        x = x_of_level[level_of_row[on_line]] + shift
         ax.vlines(x, rows["lower"], rows["upper"], color=f"C{number}")
-        ax.plot(x, rows["estimate"], "o-", color=f"C{number}", markersize=4.5, label=literal(arm, 20))
-    if group:
-        add_legend(ax, group)
-    title = f"Least-squares means, {coverage(inference)} intervals"
-    if table.attrs["at"]:
-        title += f", at {conditions(table)}"
-    name_axes(ax, title, factor, response_label(fit))
+        ax.plot(x, rows["estimate"], "o-", color=f"C{number}", markersize=4.5, label=literal(label, 20))
+    if lines.legend:
+        add_legend(ax, lines.legend)
+    title = f"Least-squares means, {coverage(inference)} intervals{lines.held_at}"
+    name_axes(ax, title, factor, response_label(fit, scale))
 
 
 def _factor_and_arm(fit: Results, factor: str | None, by: str | bool | None) -> tuple[str, str | bool | None]:

@@ -14,22 +14,21 @@ from ..funnel import INNER, OUTER, providers, unshrunk_effects
 from .drawing import (
     GUIDE,
     MOST_INTERVALS,
+    MOST_LABELLED,
+    MOST_NAMED,
     add_legend,
     coverage,
     evenly,
     how_many,
     literal,
     name_axes,
+    name_point,
     sampled,
     scatter,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-_MOST_LABELLED_LEVELS = 25
-_MOST_NAMED_OUTLIERS = 10
 
 
 def term_and_effect(fit: Results, name: str | None, effect: str | None) -> tuple[RandomTerm, str]:
@@ -64,7 +63,7 @@ def ranked(
     shown = evenly(len(table), MOST_INTERVALS)
     rows = table.iloc[ascending[shown]]
     ranks = shown + 1
-    few_levels = len(table) <= _MOST_LABELLED_LEVELS
+    few_levels = len(table) <= MOST_LABELLED
     ax.hlines(ranks, rows["lower"], rows["upper"], color="C0", alpha=0.5, linewidth=1.5 if few_levels else 0.7)
     ax.plot(rows["estimate"], ranks, "o", color="C0", markersize=4 if few_levels else 2)
     ax.axvline(0, **GUIDE)
@@ -111,9 +110,8 @@ def funnel(fit: Results, ax: Axes, *, term: str | None = None, effect: str | Non
     ax.axhline(0, color="0.45", linewidth=0.5)
 
     outliers = rows[rows["z"].abs() > OUTER].sort_values("z", key=abs)
-    for row in outliers.tail(_MOST_NAMED_OUTLIERS).itertuples():
-        point = (row.precision, row.unshrunk)
-        ax.annotate(literal(row.level, 16), point, xytext=(4, 0), textcoords="offset points", size="small", va="center")
+    for row in outliers.tail(MOST_NAMED).itertuples():
+        name_point(ax, row.level, row.precision, row.unshrunk)
     add_legend(ax, "Limits")
     title = f"Funnel: {effect} by {provider_term.name}{how_many(len(rows), len(table))}"
     name_axes(ax, title, "Precision of the difference from the average", "Unshrunk effect")

@@ -10,13 +10,25 @@ from ...errors import Error
 from ...results import Results
 from ..funnel import counts_events, provider_terms
 from . import predicted
-from .drawing import GUIDE, MOST_INTERVALS, add_legend, coverage, evenly, how_many, literal, name_axes, sampled, scatter
+from .drawing import (
+    GUIDE,
+    MOST_INTERVALS,
+    MOST_LABELLED,
+    MOST_NAMED,
+    add_legend,
+    coverage,
+    evenly,
+    how_many,
+    literal,
+    name_axes,
+    name_point,
+    sampled,
+    scatter,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_LABELLED = 25
-_MOST_NAMED = 10
 _FLAG_COLOURS = {"": "C0", "high": "C3", "low": "C2"}
 _FUNNEL_LIMITS = ((0.025, "95%", "--"), (0.001, "99.8%", "-"))
 
@@ -33,7 +45,7 @@ def ranked_ratios(fit: Results, ax: Axes, *, term: str | None = None, **inferenc
     shown = evenly(len(table), MOST_INTERVALS)
     rows = table.iloc[shown]
     ranks = shown + 1
-    few_providers = len(table) <= _MOST_LABELLED
+    few_providers = len(table) <= MOST_LABELLED
     colours = [_FLAG_COLOURS[flag] for flag in rows["flag"]]
     ax.hlines(ranks, rows["lower"], rows["upper"], colors=colours, alpha=0.5, linewidth=1.5 if few_providers else 0.7)
     ax.scatter(rows["estimate"], ranks, c=colours, s=16 if few_providers else 5, linewidths=0, zorder=3)
@@ -94,10 +106,8 @@ def funnel(fit: Results, ax: Axes, *, term: str | None = None, effect: str | Non
     is_above = observed > count_quantile(1 - tail, expected, risk)
     is_below = observed < count_quantile(tail, expected, risk)
     outside = np.flatnonzero(is_above | is_below)
-    for row in outside[np.argsort(distance[outside])][-_MOST_NAMED:]:
-        point = (expected[row], observed[row] / expected[row])
-        name = literal(table.index[row], 16)
-        ax.annotate(name, point, xytext=(4, 0), textcoords="offset points", size="small", va="center")
+    for row in outside[np.argsort(distance[outside])][-MOST_NAMED:]:
+        name_point(ax, table.index[row], expected[row], observed[row] / expected[row])
     add_legend(ax, "Limits")
     title = f"Funnel: events by {term}{how_many(len(shown), len(table))}"
     name_axes(ax, title, "Expected events", "Observed over expected")

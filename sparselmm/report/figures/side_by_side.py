@@ -13,7 +13,7 @@ from ...errors import Error
 from ...inference.estimators.choices import ESTIMATORS
 from ...inference.options import RESAMPLING, Information
 from ...results import Results
-from .drawing import coverage, name_axes
+from .drawing import coverage, literal, name_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,9 +40,15 @@ def draw_intervals(ax: Axes, table: pd.DataFrame, name: str, level: float) -> No
     ax.plot(table["estimate"], heights, "o", color="C0")
     for height, se in enumerate(table["se"]):
         ax.text(1.01, height, f"se {se:#.4g}", transform=ax.get_yaxis_transform(), va="center", size="small")
-    ax.set_yticks(heights, list(table.index))
+    ax.set_yticks(heights, [_row_label(row) for row in table.index])
     ax.set_ylim(len(table) - 0.5, -0.5)  # the first at the top
     name_axes(ax, f"Estimators: {name}", f"Estimate, with {coverage({'level': level})} interval", "")
+
+
+def _row_label(row: str | tuple) -> str:
+    """The estimator, and the contrast if there are several."""
+    parts = row if isinstance(row, tuple) else (row,)
+    return literal(", ".join(map(str, parts)), 40)
 
 
 def _last_coefficient(fit: Results) -> str:

@@ -19,11 +19,13 @@ class TippingCurve:
 
     Attributes:
         table: `estimate`, `lower` and `upper`, by delta.
-        tipping: The delta at which a limit reaches zero; NaN if there is none.
+        tipping: The delta at which a limit reaches `null`; NaN if there is none.
+        null: The difference under the null hypothesis.
     """
 
     table: pd.DataFrame
     tipping: float
+    null: float
     level: float
     outcome: str
     arm: str
@@ -37,7 +39,7 @@ def tipping_figure(curve: TippingCurve, given: Axes | None) -> Axes:
         deltas = curve.table.index.to_numpy(float)
         (line,) = ax.plot(deltas, curve.table["estimate"])
         ax.fill_between(deltas, curve.table["lower"], curve.table["upper"], color=line.get_color(), alpha=0.2, lw=0)
-        ax.axhline(0, **GUIDE)
+        ax.axhline(curve.null, **GUIDE)
         if deltas.min() <= curve.tipping <= deltas.max():
             ax.axvline(curve.tipping, **GUIDE)
             text = f"Tipping point {curve.tipping:.3g}"

@@ -31,6 +31,7 @@ class DeltaScan:
     def __init__(self, completion: Completion, choices: Choices, visit: Any, arm: Any) -> None:
         self.trial = completion.trial
         self.level = choices.level
+        self.null = choices.null
         arms = self.trial.arms
         compared = arms.labels.levels[arms.others]
         if arm is None and len(compared) > 1:
@@ -86,6 +87,7 @@ class DeltaScan:
         return TippingCurve(
             table=pd.DataFrame([self.at(delta) for delta in shown], index=shown),
             tipping=tipping,
+            null=self.null,
             level=self.level,
             outcome=roles.outcome,
             arm=str(arms.labels.levels[self.arm]),
