@@ -21,6 +21,7 @@ def kernels_for_small_models(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.path.relative_to(Path(__file__).parent).parts[0] in _OF_THE_KERNELS:
             patch.setattr("sparselmm.engine.equations.dense.MOST_COLUMNS", 0)
+            patch.setattr("sparselmm.linalg.sparse.bordered.WIDEST_BORDER", 0)
         yield
 
 

@@ -6,6 +6,7 @@ the pattern, so a product has that pattern too.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ from ...runtime.deferred import deferred_kernel
 from ...runtime.threads import on_threads, slices
 
 _LEVELS_AT_ONCE = 50_000
+_TERMS_OF_A_SUM = 16_384
 _OPERATIONS_AN_ENTRY = 30  # what BLAS could do in the time that one entry is read and written
 
 
@@ -66,7 +68,16 @@ class Mixing:
         for term, matrix in zip(self.terms, self.matrices, strict=True):
             for rows in slices(term.span.stop, _LEVELS_AT_ONCE * term.width, term.span.start):
                 pieces.append((starts[rows.start : rows.stop + 1], np.array(matrix, order="C")))
-        on_threads(lambda piece: _mix_levels(values, *piece, out), pieces, _OPERATIONS_AN_ENTRY * len(values))
+
+        def mix(piece: tuple[np.ndarray, np.ndarray]) -> None:
+            row_starts, matrix = piece
+            if len(matrix) == 1:  # so that intercepts alone need no kernel
+                entries = slice(row_starts[0], row_starts[-1])
+                np.multiply(values[entries], matrix[0, 0], out=out[entries])
+            else:
+                _mix_levels(values, row_starts, matrix, out)
+
+        on_threads(mix, pieces, _OPERATIONS_AN_ENTRY * len(values))
         first_fixed = starts[self.terms[-1].span.stop] if self.terms else 0
         np.multiply(values[first_fixed:], self.fixed_scale, out=out[first_fixed:])
         return out
@@ -75,6 +86,10 @@ class Mixing:
 def block_trace(pattern: Pattern, term: RandomTerm, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The sum of the (d, d) diagonal blocks of `left` `right`′ over the term's levels. Both are on the pattern."""
     out = np.zeros((term.width, term.width))
+    if term.width == 1:
+        # Two stages keep rounding small, as in the kernel.
+        pieces = slices(pattern.indptr[term.span.stop], _TERMS_OF_A_SUM, pattern.indptr[term.span.start])
+        return out + math.fsum(left[piece] @ right[piece] for piece in pieces)
     _add_block_trace(pattern.indptr, left, right, term.span.start, term.span.stop, out)
     return out
 
@@ -88,15 +103,11 @@ def _take(values: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
 
 @lean_kernel
 def _mix_levels(values: np.ndarray, starts: np.ndarray, matrix: np.ndarray, out: np.ndarray) -> None:
-    """For each level, row a of `out` is Σ_b matrix[a, b] × row b of `values`.
+    """For each level, row a of `out` is Σ_b matrix[a, b] × row b of `values`. A level has two rows or more.
 
     The indices are unsigned, so that the compiled loops need not test for negative ones.
     """
     width = len(matrix)
-    if width == 1:
-        for k in range(np.uint64(starts[0]), np.uint64(starts[-1])):
-            out[k] = matrix[0, 0] * values[k]
-        return
     for row in range(0, len(starts) - 1, width):
         first_row = np.uint64(starts[row])
         second_row = np.uint64(starts[row + 1])

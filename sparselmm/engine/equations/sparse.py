@@ -21,13 +21,15 @@ import scipy.sparse as sp
 
 from ...design.model import RandomTerm
 from ...design.rows import Gram
-from ...linalg.sparse.cholesky import Factoriser
+from ...linalg.sparse.bordered import Bordered, BorderedCholesky, suits_border
+from ...linalg.sparse.cholesky import Cholesky, Factoriser
 from ...linalg.sparse.forward import quadratic_forms
-from ...linalg.sparse.ordering import elimination_order
+from ...linalg.sparse.ordering import Order, elimination_order
 from ...linalg.sparse.pattern import Pattern, ones_like
 from ...relationships.relationship import Relationship
 from ...runtime import settings
 from ...runtime.lazy import cached_property
+from ...runtime.limits import claim
 from ..random_covariance import RandomCovariance
 from .dense_tail import DenseTail, DenseTerm, claim_for_dense_covariance, dense_levels
 from .factor import Cost, Equations, Factor, keeps_digits
@@ -65,8 +67,13 @@ class SparseEquations:
         self.pattern = Pattern(ones_like(entries) + ones_like(penalty), node_widths)
         self.penalty = self.pattern.values(penalty)
         largest_independent, dense_nodes = _special_nodes(terms)
-        self.order = elimination_order(self.pattern, largest_independent, dense_nodes)
         self.has_dense = len(dense_nodes) > 0
+        head = None if self.has_dense else _diagonal_head(self.pattern, terms)
+        self.order: Order | Bordered
+        if head is None:
+            self.order = elimination_order(self.pattern, largest_independent, dense_nodes)
+        else:
+            self.order = Bordered(self.pattern, head)
 
         # A dense K is held with its eigenvectors and its inverse or root.
         dense_entries = sum(len(term.levels) ** 2 for term in terms if term.relationship.dense)
@@ -81,12 +88,17 @@ class SparseEquations:
         else:
             self._backend = "numba"
             self.description = "sparse Cholesky by numba and LAPACK"
-        if self.has_dense:
+        if isinstance(self.order, Bordered):
+            self.description = "sparse Cholesky by SciPy and LAPACK"
+        elif self.has_dense:
             self.description += f", with a dense block of {self.order.tail:,} columns"
         self._latest_values: tuple[sp.csr_matrix, np.ndarray] | None = None
 
     @cached_property
-    def solver(self) -> Factoriser:
+    def solver(self) -> Factoriser | Bordered:
+        if isinstance(self.order, Bordered):
+            claim(self.memory, "The Cholesky factor of the equations")
+            return self.order
         if self.has_dense:
             claim_for_dense_covariance(self.memory)
         return Factoriser(self.pattern, self.order, self._backend)
@@ -137,6 +149,14 @@ class SparseEquations:
 
 def _random_size(terms: Sequence[RandomTerm]) -> int:
     return terms[-1].span.stop if terms else 0
+
+
+def _diagonal_head(pattern: Pattern, terms: Sequence[RandomTerm]) -> slice | None:
+    """The columns of the largest term, if the equations suit `Bordered` and the user has named no back end."""
+    if not terms or settings.current().backend != "auto":
+        return None
+    largest = max(terms, key=lambda term: len(term.levels) * term.width)
+    return largest.span if suits_border(pattern, largest.span) else None
 
 
 def _special_nodes(terms: Sequence[RandomTerm]) -> tuple[range | None, np.ndarray]:
@@ -198,7 +218,9 @@ class SparseFactor:
         else:
             C += self.penalty
 
+        self.cholesky: Cholesky | BorderedCholesky
         if equations.has_dense:
+            assert isinstance(solver, Factoriser)
             self.cholesky = solver.factor_with(C, functools.partial(DenseTail, equations.dense_terms))
         else:
             self.cholesky = solver.factor(C)
@@ -266,7 +288,10 @@ class SparseFactor:
         is_solved = is_long_variance & np.isnan(products)
         if is_solved.any():
             rows_T = rows[left[is_solved]] @ self.T.sparse(self.pattern.size)
-            products[is_solved] = quadratic_forms(self.cholesky, rows_T)
+            if isinstance(self.cholesky, BorderedCholesky):
+                products[is_solved] = self.cholesky.quadratic_forms(rows_T)
+            else:
+                products[is_solved] = quadratic_forms(self.cholesky, rows_T)
         return products
 
     def on_pattern(self, entries: sp.csr_matrix) -> np.ndarray:

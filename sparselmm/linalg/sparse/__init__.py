@@ -10,4 +10,5 @@
    forms in the inverse.
 
 Steps 1 to 4 are done once for a model, and the others for each value of its variance parameters.
+`bordered.py` replaces steps 2 to 6 for a diagonal matrix with a border of middling width.
 """
