@@ -4,7 +4,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from .errors import Error, ModelWarning
-from .runtime.other_names import advice_on_function as _advice_on_function
 from .version import __version__
 
 if TYPE_CHECKING:
@@ -88,7 +87,9 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
-        raise AttributeError(f"module 'sparselmm' has no attribute '{name}'{_advice_on_function(name)}")
+        from .runtime.other_names import advice_on_function
+
+        raise AttributeError(f"module 'sparselmm' has no attribute '{name}'{advice_on_function(name)}")
     module = importlib.import_module(f".{_MODULES[name]}", __name__)
     globals()[name] = getattr(module, name)
     return globals()[name]
