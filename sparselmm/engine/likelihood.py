@@ -221,18 +221,19 @@ class Likelihood(AbstractLikelihood):
 
     def for_variances(self, rows: sp.csr_matrix, theta: np.ndarray) -> Engine:
         """The quickest engine whose solutions near θ give the estimate and the variance of each of these rows."""
-        engine = self._quickest(theta)
+        engine = self.quickest(theta)
         if engine.equations is None or len(engine.terms) < len(self.model.terms):
             return engine
         return replace(engine, equations=engine.equations.covering(rows))
 
-    def _quickest(self, theta: np.ndarray) -> Engine:
+    def quickest(self, theta: np.ndarray) -> Engine:
+        """The engine that `at` uses for this θ."""
         if self._shortcut and self._shortcut.residual.is_accurate_at(theta):
             return self._engine("shortcut", self._shortcut)
         return self.with_effects
 
     def at(self, theta: np.ndarray) -> Evaluation:
-        return self.on(self._quickest(theta), theta)
+        return self.on(self.quickest(theta), theta)
 
     def on(self, engine: Engine, theta: np.ndarray) -> Evaluation:
         """The engine is one that `with_effects` or `for_variances` gave."""

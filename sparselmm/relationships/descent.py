@@ -11,6 +11,7 @@ from ..labels.identifiers import locate
 from ..labels.lookalikes import spelling_hint
 from ..runtime.lazy import cached_property
 from ..runtime.records import Entry, Reader, Writer
+from .ancestry import ancestors_of
 from .lineage import Lineage
 from .relationship import Relationship
 
@@ -68,6 +69,12 @@ class Descent(Relationship):
             f"unrelated founders: {listed(absent)}.{hint}"
         )
         return self._with_lineage(self.lineage.with_founders(absent))
+
+    def part_for(self, used: np.ndarray) -> tuple[Relationship, np.ndarray]:
+        """These animals and their ancestors, by the pedigree alone."""
+        kept = ancestors_of(used, self.lineage.sire, self.lineage.dam)
+        ancestors, _ = self.lineage.pruned(kept)
+        return Descent(ancestors), kept
 
     def _with_lineage(self, lineage: Lineage) -> Descent:
         """The same relationship, on a pedigree with more founders at its end."""

@@ -143,6 +143,13 @@ class Relationship:
             warn_if_counted_from_zero(labels, f"The covariance of {what}", "level")
         return self
 
+    def part_for(self, used: np.ndarray) -> tuple[Relationship, np.ndarray] | None:
+        """A smaller relationship that holds the levels at these positions, and the positions of all its levels.
+
+        It serves for a start, and so may be approximate. None if there is no such part.
+        """
+        return (Relationship(self.levels[used]), used) if self.independent else None
+
     def term_structure(self, within: Structure) -> Structure:
         """The structure of a term whose G₀ is `within`, with any parameters of K added."""
         return within

@@ -13,6 +13,7 @@ from ..likelihood import Likelihood
 from ..score import Evaluation
 from .ascent import Optimum, ascend
 from .identification import Ridge, find_ridge
+from .part import start_from_part
 from .quadratic import evaluate, objective
 from .rivals import rival_starts
 from .sampled_ascent import sampled_ascent
@@ -38,13 +39,17 @@ def maximise(
     """
     at_usual_start = None
     ridge = None
-    if check:
+    at_start_from_part = None
+    if check and start is None:
+        from_part = start_from_part(likelihood)
+        at_start_from_part = None if from_part is None else evaluate(likelihood, from_part)
+    if check and at_start_from_part is None:
         at_usual_start = _first_evaluation(likelihood)
         ridge = find_ridge(likelihood, at_usual_start, strict)
     at_given_start = None
     if start is not None:
         at_given_start = evaluate(likelihood, likelihood.parameters.with_held_values(start))
-    first = at_given_start or at_usual_start or _first_evaluation(likelihood)
+    first = at_given_start or at_start_from_part or at_usual_start or _first_evaluation(likelihood)
 
     optimum = _along_ridge(likelihood, first, limit, ridge) if ridge else _climb(likelihood, first, limit)
     if check and optimum.converged and not first.engine.sampled:
