@@ -142,6 +142,7 @@ def test_refusals_name_the_cause(save, content):
         ("a,b\nx,1/2/24 3:04 PM\n", {"dates": "mdy"}, [pd.Timestamp("2024-01-02 15:04")]),
         ("a,b\nx,01.02.2024\n", {}, [pd.Timestamp("2024-02-01")]),
         ("a,b\nx,01.02.2024\n", {"dates": "mdy"}, [pd.Timestamp("2024-01-02")]),
+        ("a,b\nx,15.01.2024\n", {"dates": "mdy"}, [pd.Timestamp("2024-01-15")]),
         ("a,b\nx,01.15.24\n", {"dates": "mdy"}, [pd.Timestamp("2024-01-15")]),
         ("a,b\nx,2024-01-02T03:00+01:00\n", {}, [pd.Timestamp("2024-01-02 02:00")]),
         ("a,b\nx,01-701-1015\n", {}, ["01-701-1015"]),

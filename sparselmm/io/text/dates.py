@@ -19,7 +19,7 @@ _FIRST_SHORT_YEAR = 69  # years of two digits run from 1969 to 2068
 
 _TIME = r"(?:(?:[T:]|,? +)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[AaPp][Mm])?)?"
 _YEAR = r"(?P<year>\d{4}|\d\d)"
-# Of `left` and `right`, either may be the day. Between points it is the left one, unless the caller says "mdy".
+# Of `left` and `right`, either may be the day. Between points it is the left one, unless "mdy" is given and fits.
 _DATE_FORMS = (
     r"(?P<year>\d{4})([/.-])(?P<month>\d\d?)\2(?P<day>\d\d?)",  # 2024/1/15
     rf"(?P<day>\d\d?)[ /-]?(?P<month>[A-Za-z]{{3,9}})[ /-]?{_YEAR}",  # 15JAN2024
@@ -51,10 +51,12 @@ def parse_dates(name: str, cells: Sequence[str], order: str | None) -> np.ndarra
         fields = _fields(cell)
         if fields is None:
             return None
-        if "point" in fields and order != "mdy":
+        written.append(fields)
+    with_points = [fields for fields in written if "point" in fields]
+    if order != "mdy" or any(int(fields["left"]) > 12 for fields in with_points):
+        for fields in with_points:
             fields["day"] = fields.pop("left")
             fields["month"] = fields.pop("right")
-        written.append(fields)
 
     readings = {}
     for possible_order in ("dmy", "mdy"):
