@@ -21,6 +21,7 @@ from ..io.text.decoding import is_plain_ascii
 from ..io.text.grid import _count_marks
 from ..linalg.dense.tiled import multiply
 from ..linalg.sparse.cholesky import Factoriser
+from ..linalg.sparse.cross_products import column_counts, in_three_parts
 from ..linalg.sparse.forward import quadratic_forms
 from ..linalg.sparse.pattern import Pattern
 from ..relationships.ancestry import generation_numbers
@@ -124,6 +125,7 @@ def _large_matrices(visits: pd.DataFrame) -> None:
     # Each of the first columns is joined to all of the last, as a student is to many lecturers.
     links = np.ones((300, 60))
     matrix = sp.bmat([[400 * sp.identity(300), links], [links.T, 400 * sp.identity(60)]], "csr")
+    in_three_parts(matrix, matrix, column_counts(matrix), np.arange(300, 360))
     pattern = Pattern(matrix, np.ones(360, int))
     backends = ["numba", "cholmod"] if settings.has_cholmod() else ["numba"]
     for backend in backends:

@@ -18,9 +18,11 @@ import scipy.sparse as sp
 from scipy.linalg import lapack, solve_triangular
 
 from ..errors import Error
+from ..linalg.sparse.cross_products import cross_products
 from ..linalg.sparse.rank import IndependentColumns
+from ..runtime.threads import in_slices
 from .partitions import Partitions, added
-from .rows import Rows
+from .rows import ROWS_AT_ONCE, Rows
 
 ALIASED = 1e-10  # the share of its length that a column must keep, after projection on those before it
 _PERFECT = 1e-13  # the same share for the outcome, below which the fixed effects fit it perfectly
@@ -106,8 +108,16 @@ class FixedBasis:
         sparse_width = raw.sparse.shape[1]
         if not sparse_width:
             return Rows(raw.sparse, raw.dense @ self.transform)
-        S = raw.sparse[:, self.kept[:sparse_width]]
-        return Rows(S, (raw.dense - S @ self.projection) @ self.transform)
+        is_kept = self.kept[:sparse_width]
+        S = raw.sparse if is_kept.all() else raw.sparse[:, is_kept]
+        dense = np.empty((len(raw), self.transform.shape[1]))
+
+        def transform(start: int, stop: int) -> None:
+            residuals = raw.dense[start:stop] - S[start:stop] @ self.projection
+            np.matmul(residuals, self.transform, out=dense[start:stop])
+
+        in_slices(transform, len(raw), ROWS_AT_ONCE)
+        return Rows(S, dense)
 
     def infinite(self, raw: Rows) -> np.ndarray | None:
         """For each row l, the sign of the estimate of l′α if it is infinite, and else 0. None without separation."""
@@ -131,7 +141,8 @@ class FixedBasis:
 
 def _sparse_products(raw: Rows) -> tuple:
     """S′S, S′D and the diagonal of D′D."""
-    return raw.sparse.T.tocsr() @ raw.sparse, raw.sparse.T @ raw.dense, (raw.dense**2).sum(0)
+    dense_squares = np.einsum("ij,ij->j", raw.dense, raw.dense)
+    return cross_products(raw.sparse, raw.sparse), raw.sparse.T @ raw.dense, dense_squares
 
 
 def _residuals(raw: Rows, projection: np.ndarray | None) -> np.ndarray:

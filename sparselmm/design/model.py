@@ -17,11 +17,12 @@ import scipy.sparse as sp
 
 from ..errors import Error, suggestion
 from ..relationships.relationship import Relationship
+from ..runtime.threads import in_slices
 from ..structures import Structure
 from .basis import FixedBasis
 from .covariances.axes import Axis
 from .observations import HeldRows, Observations
-from .rows import Gram, Rows
+from .rows import ROWS_AT_ONCE, Gram, Rows
 
 
 @dataclass(frozen=True)
@@ -215,4 +216,22 @@ def joined(random: sp.csr_matrix, fixed: Rows) -> Rows:
     """The engine's rows, from their random and their (already transformed) fixed columns."""
     if not fixed.sparse.shape[1]:
         return Rows(random, fixed.dense)
-    return Rows(sp.hstack([random, fixed.sparse], "csr"), fixed.dense)
+    return Rows(_side_by_side(random, fixed.sparse), fixed.dense)
+
+
+def _side_by_side(left: sp.csr_matrix, right: sp.csr_matrix) -> sp.csr_matrix:
+    """[left right]. A large one is joined a slice at a time, since `hstack` would hold all the entries three times."""
+    entry_count = left.nnz + right.nnz
+    if left.shape[0] <= ROWS_AT_ONCE or entry_count >= 2**31:
+        return sp.hstack([left, right], "csr")
+    indptr = left.indptr + right.indptr
+    indices = np.empty(entry_count, np.int32)
+    data = np.empty(entry_count)
+
+    def join(start: int, stop: int) -> None:
+        part = sp.hstack([left[start:stop], right[start:stop]], "csr")
+        indices[indptr[start] : indptr[stop]] = part.indices
+        data[indptr[start] : indptr[stop]] = part.data
+
+    in_slices(join, left.shape[0], ROWS_AT_ONCE)
+    return sp.csr_matrix((data, indices, indptr), (left.shape[0], left.shape[1] + right.shape[1]))

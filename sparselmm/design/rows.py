@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.dense.tiled import multiply
+from ..linalg.sparse.cross_products import cross_products
 from ..linalg.sparse.pattern import csr_arrays
 from ..runtime.lazy import cached_property
 from ..runtime.threads import on_threads
@@ -20,7 +21,8 @@ from ..runtime.threads import on_threads
 _MANY_VECTORS = 32
 _DENSE_SHARE = 10
 _FEW_COLUMNS = 140  # up to which BLAS wins on any vectors, because a sparse product has more overhead
-_WORTH_SHARING = 2_000_000  # entries, from which cross-products go to several threads
+ROWS_AT_ONCE = 32_768  # of a large design, so that intermediate results stay in the cache and take little memory
+_OPERATIONS_AN_ENTRY = 20.0  # of the sparse columns, in their product with the dense ones
 
 
 @dataclass(frozen=True)
@@ -126,21 +128,11 @@ class Gram:
     @classmethod
     def of(cls, rows: Rows, weighted: Rows) -> Gram:
         """[S D]′ W [S D], from the `rows` [S D] and the `weighted` rows W [S D]."""
-        St = rows.sparse.T
-        Dt = rows.dense.T
-        if St.nnz < _WORTH_SHARING:
-            return cls(St.tocsr() @ weighted.sparse, St @ weighted.dense, Dt @ weighted.dense)
-        # S′WS takes longest, so it is split into two halves with equally many entries of S.
-        St_csr = St.tocsr()
-        middle = int(np.searchsorted(St_csr.indptr, St_csr.nnz // 2))
-        factors = [
-            (St_csr[:middle], weighted.sparse),
-            (St_csr[middle:], weighted.sparse),
-            (St, weighted.dense),
-            (Dt, weighted.dense),
-        ]
-        upper_StWS, lower_StWS, StWD, DtWD = on_threads(lambda pair: pair[0] @ pair[1], factors)
-        return cls(sp.vstack([upper_StWS, lower_StWS], "csr"), StWD, DtWD)
+        StWS = cross_products(rows.sparse, weighted.sparse)
+        left_factors = [rows.sparse.T, rows.dense.T]
+        operations = _OPERATIONS_AN_ENTRY * rows.sparse.nnz
+        StWD, DtWD = on_threads(lambda left: left @ weighted.dense, left_factors, operations)
+        return cls(StWS, StWD, DtWD)
 
     def of_design(self) -> sp.csr_matrix:
         """The cross-products of [Z X] without y, as one sparse matrix."""

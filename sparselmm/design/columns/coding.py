@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from ...errors import Error, listed
 from ...formula.syntax import Node
@@ -16,6 +17,7 @@ from ...labels.levels import Labels, merged_levels
 from ...labels.values import on_all_rows
 from ...relationships.relationship import Relationship
 from ...runtime.limits import claim
+from ...runtime.threads import on_threads
 from ..basis import FixedBasis
 from ..model import RandomTerm, joined
 from ..outcome import Outcome
@@ -26,6 +28,8 @@ from .functions import column_names_in
 from .parents import Parents
 from .restrictions import rows_without_gaps
 from .variables import Variables
+
+_OPERATIONS_A_ROW = 200.0  # what BLAS could do in the time that it takes to code one row
 
 
 @dataclass(frozen=True)
@@ -91,15 +95,21 @@ class Encoded:
         self, parts: Iterable[Part], terms: tuple[RandomTerm, ...], basis: FixedBasis, random: bool = True
     ) -> Rows:
         """[Z X y] in the engine's basis. Without `random`, Z is zero."""
-        entries = []
-        if random:
-            for part, levels, effects in zip(parts, self.levels, self.effects, strict=True):
-                entries.append(terms[part.term].entries(levels, effects, part.first))
-        random_width = terms[-1].span.stop if terms else 0
-        Z = sparse_rows(entries, len(self.fixed), random_width)
-        if any(part.first for part in parts):  # the brackets of one term may leave a row's columns out of order
-            Z.sum_duplicates()
-        return joined(Z, basis.rows(self.fixed))
+
+        def random_columns() -> sp.csr_matrix:
+            entries = []
+            if random:
+                for part, levels, effects in zip(parts, self.levels, self.effects, strict=True):
+                    entries.append(terms[part.term].entries(levels, effects, part.first))
+            random_width = terms[-1].span.stop if terms else 0
+            Z = sparse_rows(entries, len(self.fixed), random_width)
+            if any(part.first for part in parts):  # the brackets of one term may leave a row's columns out of order
+                Z.sum_duplicates()
+            return Z
+
+        tasks = [random_columns, lambda: basis.rows(self.fixed)]
+        Z, fixed = on_threads(lambda task: task(), tasks, _OPERATIONS_A_ROW * len(self.fixed))
+        return joined(Z, fixed)
 
 
 def variables_of(blocks: Iterable[Block]) -> list[Node]:
