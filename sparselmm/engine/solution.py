@@ -172,7 +172,7 @@ class Solution:
         used = rows.sparse.indices
         return not np.any((eliminated.span.start <= used) & (used < eliminated.span.stop))
 
-    def _on_unknowns(self, rows: Rows) -> Rows:
+    def on_unknowns(self, rows: Rows) -> Rows:
         """Rows that this solution `holds`, without the columns of an eliminated term."""
         eliminated = self.weighting.eliminated
         sparse = rows.sparse
@@ -193,12 +193,12 @@ class Solution:
         """Rows that it `holds`, as dense vectors, (size, rows)."""
         if not self.sparse_size:
             return rows.dense.T
-        return np.concatenate([self._on_unknowns(rows).written_out().sparse.toarray().T, rows.dense.T])
+        return np.concatenate([self.on_unknowns(rows).written_out().sparse.toarray().T, rows.dense.T])
 
     def times(self, rows: Rows, vectors: np.ndarray) -> np.ndarray:
         """The product of rows that it `holds` with vectors (size, k)."""
         if self.sparse_size or rows.sparse.nnz:
-            return self._on_unknowns(rows) @ vectors
+            return self.on_unknowns(rows) @ vectors
         return rows.dense @ vectors
 
     @cached_property
@@ -232,7 +232,7 @@ class Solution:
             assert not isinstance(rows, RowsLessBase)
             return self.weighting.eliminated.variances(rows, self.whole_inverse)
         if self.sparse_size:
-            rows = self._on_unknowns(rows)
+            rows = self.on_unknowns(rows)
         dense_part = self.dense_variances(rows)
         if self.factor is None:
             return dense_part

@@ -3,13 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 
 import sparselmm as slm
+from sparselmm.design.rows import Rows
 from sparselmm.engine.information import expected_for_steps, expected_with_error
 from sparselmm.engine.sampling import Sampling
 from sparselmm.engine.subjects import subject_batches, suitability
 from sparselmm.engine.subjects.two_passes import TwoPassMarginal
-from sparselmm.inference.routes import cheapest
+from sparselmm.inference.routes import cheapest, folded
+from sparselmm.inference.routes.selected import Selected
+from sparselmm.inference.routes.shared_work import SharedWork
 from tests import simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::sparselmm.errors.ModelWarning")
@@ -106,9 +110,8 @@ def test_two_passes_equal_one(hospital_slope_sd, method, monkeypatch):
     np.testing.assert_allclose(in_two.ranef()["mse"], in_one.ranef()["mse"], rtol=1e-4)
 
 
-@pytest.mark.parametrize(("method", "least_reliability"), [("REML", 0), ("ML", 0), ("REML", 1)])
-def test_the_rough_and_the_sampled_information_are_near_the_exact_one(method, least_reliability, monkeypatch):
-    monkeypatch.setattr("sparselmm.engine.subjects.information._LEAST_RELIABILITY", least_reliability)
+@pytest.mark.parametrize("method", ["REML", "ML"])
+def test_the_rough_and_the_sampled_information_are_near_the_exact_one(method, monkeypatch):
     monkeypatch.setattr(suitability, "MANY_SLOTS", 0)
     evaluation = slm.lmm(REGISTRY, registry(0.2), method=method)._analysis.estimates.solution
     assert isinstance(evaluation.weighting, TwoPassMarginal)
@@ -122,3 +125,74 @@ def test_the_rough_and_the_sampled_information_are_near_the_exact_one(method, le
     assert relative_error(expected_for_steps(evaluation.projecting)) < 0.05
     sampled = expected_with_error(evaluation, np.eye(len(exact)), Sampling(exact=False))
     assert 0 < relative_error(sampled.matrix) < sampled.error < 0.01
+
+
+@pytest.mark.parametrize(
+    ("formula", "method"),
+    [
+        ("y ~ time + (time | id) + (time | hospital)", "REML"),
+        ("y ~ time + factor(region) + (1 | hospital) + (time || id)", "ML"),
+    ],
+)
+def test_the_folded_route_is_within_its_bound_of_the_exact_one(formula, method, monkeypatch):
+    monkeypatch.setattr(suitability, "MANY_SLOTS", 0)
+    monkeypatch.setattr("sparselmm.design.build.all_dense", lambda *sizes: False)
+    fit = slm.lmm(formula, registry(0.2, hospitals=30), method=method)
+    monkeypatch.setattr(folded, "MSE_BOUND", 0.1)  # so small a registry has a wide bound
+    exact = fit.ranef(exact=True)
+    quick = fit.ranef(exact=False)
+    error = (quick["mse"] / exact["mse"] - 1).abs()
+    assert exact.attrs["sampling_error"] == 0 and error.max() < quick.attrs["sampling_error"] < 0.1
+    np.testing.assert_allclose(quick["upper"] - quick["lower"], exact["upper"] - exact["lower"], rtol=5e-4)
+    np.testing.assert_allclose(fit.ranef(variance="gls", exact=False)["mse"], fit.ranef(variance="gls")["mse"], 1e-10)
+
+
+def test_the_folded_route_keeps_what_its_formulas_say(monkeypatch):
+    monkeypatch.setattr(suitability, "MANY_SLOTS", 0)
+    estimates = slm.lmm("y ~ time + (time | id) + (time | hospital)", registry(0.2, 1000, 20))._analysis.estimates
+    evaluation, theta, data = estimates.solution, estimates.theta, estimates.model.rows
+    width = data.sparse.shape[1]
+    effects = Rows(sp.identity(width, format="csr"), np.zeros((width, data.dense.shape[1])))
+    hospitals = np.arange(2000, width)
+
+    def routes(root):
+        shared = SharedWork(evaluation, False)
+        return folded.Folded(evaluation, effects, root, shared, hospitals, 0), Selected(
+            evaluation, effects, root, shared
+        )
+
+    # Moves of the hospitals' covariance alone leave nothing out of the hospitals' rows.
+    quick, exact = routes(np.diag(0.1 * np.abs(theta))[:, 3:6])
+    np.testing.assert_allclose(quick.psi, exact.psi, rtol=1e-10)
+    np.testing.assert_allclose(quick.lambda_[hospitals], exact.lambda_[hospitals], rtol=1e-3)
+    np.testing.assert_allclose((quick.slopes**2).sum(0)[hospitals], (exact.slopes**2).sum(0)[hospitals], rtol=1e-3)
+
+    # The first patient's Λ and slopes, from that patient's real rows and a numerical derivative of the gain.
+    quick, _ = routes(np.diag(0.1 * np.abs(theta))[:, [0, 1, 2, 6]])
+    Z = data.sparse[:4, :2].toarray()
+    U = np.hstack([data.sparse[:4, 2000:].toarray(), data.dense[:4]])
+    Q = U @ evaluation.whole_inverse @ U.T
+
+    def gain(at):
+        G0 = np.array([at[:2], at[1:3]])
+        V = Z @ G0 @ Z.T + at[-1] * np.eye(4)
+        K = G0 @ Z.T @ np.linalg.inv(V)
+        return K, V, G0 - K @ Z @ G0 + K @ Q @ K.T
+
+    K, V, _ = gain(theta)
+    rates = evaluation.weighting.mean_rates(evaluation)
+    lambda_ = 0
+    for move, slopes in zip(quick.root.T, quick.slopes, strict=True):
+        above, below = gain(theta + 1e-4 * move), gain(theta - 1e-4 * move)
+        dK = (above[0] - below[0]) / 2e-4
+        lambda_ += dK @ (V - Q) @ dK.T
+        slope = (above[2] - below[2]) / 2e-4 + rates @ move * K @ Q @ K.T
+        np.testing.assert_allclose(slopes[:2], slope.diagonal(), rtol=1e-5)
+    np.testing.assert_allclose(quick.lambda_[:2], lambda_.diagonal(), rtol=1e-6)
+    assert rates @ theta == pytest.approx(1)
+
+
+def test_the_folded_route_gives_way_where_its_bound_is_wide(monkeypatch):
+    monkeypatch.setattr(suitability, "MANY_SLOTS", 0)
+    fit = slm.lmm("y ~ time + (time | id) + (time | hospital)", registry(0.2, hospitals=150))
+    assert fit.ranef(exact=False).attrs["sampling_error"] < 1e-3

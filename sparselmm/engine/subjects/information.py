@@ -16,14 +16,12 @@ import itertools
 
 import numpy as np
 
-from ...linalg.dense.tiled import multiply
 from ..few_equations import _between_terms
 from ..random_covariance import TermCovariance, mix_effects
 from ..score import Evaluation
 from .two_passes import TwoPassMarginal
 
 _DRAWS_FOR_A_STEP = 16
-_LEAST_RELIABILITY = 1e-3
 
 
 def _signs(seed: int, rows: int, count: int) -> np.ndarray:
@@ -87,35 +85,6 @@ def _projected_probes(evaluation: Evaluation, term: TermCovariance) -> np.ndarra
     return times_A(probes - evaluation.solve(times_A(probes)))
 
 
-def _projection(evaluation: Evaluation) -> np.ndarray:
-    """The random effects' part of M = A − AΨA. Where G has an accurate inverse D, that is D − DΨD, which is cheaper."""
-    q = evaluation.covariance.size
-    Psi = evaluation.whole_inverse
-    if not _has_accurate_inverse(evaluation):
-        A = evaluation.weighting.gram.whole[:q]
-        return A[:, :q] - multiply(A, multiply(Psi, A.T))
-    M = -Psi[:q, :q]
-    inverses = [np.linalg.inv(term.matrix) for term in evaluation.covariance]
-    for _ in ("from the left", "from the right"):
-        for term, D0 in zip(evaluation.covariance, inverses, strict=True):
-            M[term.rows] = mix_effects(D0, M[term.rows])
-        M = np.ascontiguousarray(M.T)
-    for term, D0 in zip(evaluation.covariance, inverses, strict=True):
-        effects = np.arange(q)[term.rows].reshape(-1, term.width)
-        M[effects[:, :, None], effects[:, None, :]] += D0
-    return M
-
-
-def _has_accurate_inverse(evaluation: Evaluation) -> bool:
-    """Whether every combination of a term's effects has some reliability, so that D − DΨD keeps its digits."""
-    for term, traces in zip(evaluation.covariance, evaluation.term_traces, strict=True):
-        L = term.root.factor
-        mean_reliabilities = np.linalg.eigvalsh(L.T @ traces @ L) / len(term.term.levels)
-        if mean_reliabilities[0] < _LEAST_RELIABILITY:
-            return False
-    return True
-
-
 def draws_of_expected(evaluation: Evaluation, seed: int, count: int) -> np.ndarray:
     """Unbiased draws of the expected information, (count, r, r).
 
@@ -125,7 +94,7 @@ def draws_of_expected(evaluation: Evaluation, seed: int, count: int) -> np.ndarr
     assert isinstance(weighting, TwoPassMarginal)
     of_V = weighting.places
     size = evaluation.parameters.size
-    M = _projection(evaluation)
+    M = evaluation.projection
     draws = np.zeros((count, size, size))
     for left, right in itertools.combinations_with_replacement(evaluation.covariance, 2):
         block = _between_terms(M, left, right)

@@ -19,7 +19,7 @@ from ..parameters import Component, Parameters, Point
 from ..residuals.weighting import Eliminated, Inverse, ResidualForm, ResidualSquares, Weighting, curved_pairs
 from .held_subjects import Leftover, Subjects, span_of, width_of
 from .lanes import product
-from .subject_effects import Gains, LevelColumns, LevelErrors, rows_outside
+from .subject_effects import Gains, LevelColumns, LevelErrors, rows_outside, within_levels
 from .sums import Sums, pairs_of
 from .whitened import Combinations, Whitened
 
@@ -325,9 +325,9 @@ class _SubjectEffects(Eliminated):
             return self._gains.variances(rows, self.span, psi)
         variances = np.zeros(len(rows))
         if len(outside) < len(rows):
-            errors = LevelErrors(len(form.layout.starts), G0, psi)
+            errors = LevelErrors((self.span.stop - self.span.start) // len(G0), G0, psi)
             self._over_batches(errors.fill, combinations)
-            variances = errors.variances(rows, self.span)
+            variances = within_levels(rows, self.span, errors.blocks)
         if len(outside):
             no_gains = Gains(form.layout, G0, rows.dense.shape[1])  # these rows read none, so none are filled in
             variances[outside] = no_gains.variances(rows[outside], self.span, psi)

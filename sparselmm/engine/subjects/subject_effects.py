@@ -65,7 +65,7 @@ class Gains:
 
     def fill(self, whitened: Whitened) -> None:
         batch = whitened.batch
-        K, conditional = _gains(whitened.S, batch.z, self.G0, whitened.residual)
+        K, conditional = gains_of(whitened.S, batch.z, self.G0, whitened.residual)
         self.dense[batch.levels] = product(K, batch.dense).transpose(2, 0, 1)
         self.conditional[batch.levels] = conditional.T
         first = self.layout.starts[batch.levels[0]]
@@ -127,15 +127,16 @@ class LevelErrors:
 
     def fill(self, whitened: Whitened) -> None:
         batch = whitened.batch
-        K, conditional = _gains(whitened.S, batch.z, self.G0, whitened.residual)
+        K, conditional = gains_of(whitened.S, batch.z, self.G0, whitened.residual)
         conditional += times(product(K, batch.around(self.psi)), K, False, True)
         self.blocks[batch.levels] = conditional.T
 
-    def variances(self, rows: Rows, span: slice) -> np.ndarray:
-        """ℓ_u′ block ℓ_u for each row, whose entries in `span` must all be of one level."""
-        out = np.zeros(len(rows))
-        _within_levels(*csr_arrays(rows.sparse), span.start, span.stop, self.blocks, out)
-        return out
+
+def within_levels(rows: Rows, span: slice, blocks: np.ndarray) -> np.ndarray:
+    """ℓ_u′ block ℓ_u for each row, whose entries in `span` must all be of one level. `blocks` is (levels, d, d)."""
+    out = np.zeros(len(rows))
+    _within_levels(*csr_arrays(rows.sparse), span.start, span.stop, blocks, out)
+    return out
 
 
 def rows_outside(rows: Rows, span: slice, width: int) -> np.ndarray | None:
@@ -190,7 +191,7 @@ def _within_levels(
 
 
 @kernel
-def _gains(S: np.ndarray, Z: np.ndarray, G0: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def gains_of(S: np.ndarray, Z: np.ndarray, G0: np.ndarray, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For one batch: K = G₀(SZ)′S, (d, n, L), and G₀ − KZG₀, (d, d, L).
 
     The last is in Joseph's form, (I − KZ) G₀ (I − KZ)′ + KRK′, in which nothing cancels when an effect is well

@@ -91,6 +91,16 @@ class TwoPassMarginal(Marginal):
         sums = self._single_sums
         return self._to_parameters @ (sums.traces[0] - self.reduced.trace_weights(inverse) @ sums.products)
 
+    def mean_rates(self, inverse: Inverse) -> np.ndarray:
+        """ρ_j = tr(ΨA_j) / tr(ΨA), the relative change in V by each parameter as the reduced system feels it, (r,).
+
+        It is zero for a parameter that is not V's. Along the direction that multiplies V by 1 + t, the rates add to 1.
+        """
+        by_sum = self.reduced.trace_weights(inverse) @ self._single_sums.products
+        rates = np.zeros(self.form.parameters.size)
+        rates[self.places] = self._to_parameters @ by_sum / by_sum[0]
+        return rates
+
     def traces_of_V(self) -> tuple[np.ndarray, np.ndarray]:
         """tr(Ṽ_j) and tr(Ṽ_jṼ_k), for the parameters of V."""
         traces = self._single_sums.traces

@@ -14,6 +14,7 @@ from ...engine.probes import FIRST_DRAWS
 from ...engine.sampling import Sampling, needed_probes, probes_of
 from ...engine.score import Evaluation
 from ..estimates import Estimates
+from .folded import folded_route
 from .iterated import REPLICATES, Iterated
 from .projected import Projected, projected_cost
 from .route import Route
@@ -26,6 +27,7 @@ FEW_ROWS = 16  # so few are always solved, which is exact to rounding
 SOLVE_ENTRIES = 1e6  # rows times unknowns, up to which solving takes no time worth saving
 _WORTH_PROJECTING = 1e8  # operations: below this, Python's share is the larger
 _LONG_ITERATED_ROW = 2000  # entries
+_FOLDED_EVALUATIONS = 2  # what the route of `folded.py` costs
 _USUAL_DRAWS = 4 * FIRST_DRAWS  # for Λ and the slopes together
 
 
@@ -70,6 +72,10 @@ def _many_rows(estimates: Estimates, evaluation: Evaluation, rows: Rows, root: n
     if evaluation.holds(rows) and solves_cost < differences_cost:
         by_solves = functools.partial(_solved, evaluation, rows, joint=False)
         exact_cost = solves_cost
+    if moves.size and sampling.prefers_draws(exact_cost, _FOLDED_EVALUATIONS * cost.evaluation):
+        folded = folded_route(evaluation, rows, root, shared)
+        if folded is not None:
+            return folded
     probes = probes_of(evaluation) if moves.size and sampling.exact is not True else None
     if probes and sampling.prefers_draws(exact_cost, _USUAL_DRAWS * (1 + moves.shape[1]) * probes.cost):
         return Sampled(probes, rows, root, shared, sampling, exact_cost, by_solves)

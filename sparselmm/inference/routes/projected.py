@@ -40,7 +40,8 @@ _OPERATIONS_AN_ENTRY = 300.0  # what BLAS could do in the time of the few passes
 
 def _on_random_effects(evaluation: Evaluation, rows: Rows) -> bool:
     """Whether the rows are plain combinations of the random effects, with no fixed effect and no base subtracted."""
-    uses_fixed_effects = rows.dense.any() or rows.sparse.indices.max(initial=0) >= evaluation.covariance.size
+    last_column = evaluation.on_unknowns(rows).sparse.indices.max(initial=0)
+    uses_fixed_effects = rows.dense.any() or last_column >= evaluation.covariance.size
     return type(rows) is Rows and not uses_fixed_effects
 
 
@@ -66,9 +67,13 @@ def projected_cost(evaluation: Evaluation, rows: Rows) -> float:
 
 
 class Projected(Route):
-    """Takes quadratic forms in each row's s. It gives no covariances between rows."""
+    """Takes quadratic forms in each row's s. It gives no covariances between rows.
 
-    def __init__(self, evaluation: Evaluation, rows: Rows, root: np.ndarray) -> None:
+    `rates`, (r,), holds the relative change in R by each parameter. It is given only for an R that is not exactly a
+    known matrix times σ², as in `folded.py`.
+    """
+
+    def __init__(self, evaluation: Evaluation, rows: Rows, root: np.ndarray, rates: np.ndarray | None = None) -> None:
         self.evaluation = evaluation
         self.covariance = evaluation.covariance
         self.rows = rows
@@ -76,17 +81,16 @@ class Projected(Route):
         self._needs_solves = not _on_random_effects(evaluation, rows)
         self._M = np.ascontiguousarray(evaluation.projection)
         self._rescaling = evaluation.parameters.scale_powers * evaluation.point.theta  # the move along which ΔΣ = Σ
-
-    def _rescaling_rates(self, moves: np.ndarray) -> np.ndarray:
-        """Δσ²/σ² along each of the moves, which are (r, moves). σ² is the last parameter, unless R is known."""
-        if not len(self.evaluation.weighting.places):
-            return np.zeros(moves.shape[1])
-        return moves[-1] / self._rescaling[-1]
+        if rates is None:
+            of_R = evaluation.weighting.places  # the place of σ², or none if R is known
+            rates = np.zeros(len(root))
+            rates[of_R] = 1 / self._rescaling[of_R]
+        self._rates = rates
 
     @cached_property
     def _root_of_G_alone(self) -> np.ndarray:
         """`root`, with the rescaling taken out of each column, (r, directions)."""
-        return self.root - np.outer(self._rescaling, self._rescaling_rates(self.root))
+        return self.root - np.outer(self._rescaling, self._rates @ self.root)
 
     def _s(self, rows: Rows) -> np.ndarray:
         """s for each of these rows, (q, rows)."""
@@ -127,10 +131,10 @@ class Projected(Route):
                 by_parameter[term.component.span] = term.quadratic_forms(s[term.rows], Ks[term.rows])
             return self._root_of_G_alone.T @ by_parameter
 
-        return self._by_chunks(of_G_alone) + np.outer(self._rescaling_rates(self.root), self.psi)
+        return self._by_chunks(of_G_alone) + np.outer(self._rates @ self.root, self.psi)
 
     def along(self, move: Move) -> np.ndarray:
-        rate = self._rescaling_rates(move.first[:, None])[0]
+        rate = self._rates @ move.first
         of_G_alone = Move(move.first - rate * self._rescaling, move.second)
 
         def change(s: np.ndarray, Ks: np.ndarray) -> np.ndarray:

@@ -25,6 +25,9 @@ from .takahashi import gather_later, invert_subtrees
 from .waves import Wave, Waves
 from .whole_inverse import complete_inverse
 
+# Equations that are nearly all tail are often asked for their whole inverse, so a modest one keeps S⁻¹.
+_SHORT_HEAD = 0.25  # columns, for each of the tail
+_KEPT_TAIL = 6000  # columns
 _TALL = 200  # entries in the average column of the head, from which BLAS beats the solves
 
 
@@ -118,6 +121,7 @@ class Cholesky:
         self.schedule = solver.schedule
         self.store = store
         self.tail = tail
+        self._tail_inverse: np.ndarray | None = None  # S⁻¹, if `selected_inverse` has kept it
 
     def pivots(self) -> np.ndarray:
         """The squared diagonal of L, by original column. Only for a factor from `Factoriser.factor`."""
@@ -186,8 +190,10 @@ class Cholesky:
     def whole_inverse(self) -> np.ndarray:
         """All of C⁻¹. Its block for the tail is S⁻¹. The rest comes from dense products if the head is tall."""
         symbolic = self.symbolic
-        S_inv = np.empty((symbolic.tail, symbolic.tail), order="F")
-        self.tail.invert(S_inv)
+        S_inv = self._tail_inverse
+        if S_inv is None:
+            S_inv = np.empty((symbolic.tail, symbolic.tail), order="F")
+            self.tail.invert(S_inv)
         head_entries = symbolic.entries - symbolic.tail**2
         if head_entries > _TALL * symbolic.head:
             in_factor_order = complete_inverse(symbolic, self.store, S_inv.T)
@@ -211,6 +217,8 @@ class Cholesky:
         self.tail.invert(self.symbolic.tail_of(inverse))
         for wave in reversed(self.schedule.waves):
             self._invert(inverse, wave)
+        if self.symbolic.head < _SHORT_HEAD * self.symbolic.tail and self.symbolic.tail <= _KEPT_TAIL:
+            self._tail_inverse = self.symbolic.tail_of(inverse)
         return inverse[self.symbolic.places]
 
     def _invert(self, inverse: np.ndarray, wave: Wave) -> None:
