@@ -18,8 +18,11 @@ import scipy.sparse as sp
 from scipy.linalg import lapack, solve_triangular
 
 from ..errors import Error
+from ..linalg.dense.small import triangular_inverse
 from ..linalg.sparse.cross_products import cross_products
+from ..linalg.sparse.pattern import no_entries
 from ..linalg.sparse.rank import IndependentColumns
+from ..runtime.lazy import cached_property
 from ..runtime.threads import in_slices
 from .partitions import Partitions, added
 from .rows import ROWS_AT_ONCE, Rows
@@ -41,7 +44,7 @@ def triangle(columns: np.ndarray) -> np.ndarray:
     """
     AtA = columns.T @ columns
     cholesky, failed = lapack.dpotrf(AtA)
-    if not failed and np.all(cholesky.diagonal() ** 2 > _CHOLESKY_SHARE * AtA.diagonal()):
+    if not failed and (cholesky.diagonal() ** 2 > _CHOLESKY_SHARE * AtA.diagonal()).all():
         return cholesky
     R = np.zeros_like(AtA)
     for start in range(0, len(columns), _QR_ROWS):
@@ -99,7 +102,7 @@ class FixedBasis:
     logdet: float
     diverging: np.ndarray | None = None
 
-    @property
+    @cached_property
     def rank(self) -> int:
         return int(self.kept.sum())
 
@@ -257,7 +260,7 @@ def settle_basis(parts: Partitions, sparse_width: int, count: int, outcome: str 
     # The signs make the diagonal positive, and so make T unique.
     T_inv = R_kept * np.sign(R_kept.diagonal())[:, None] / np.sqrt(count)
     T = np.zeros((width + 1, len(T_inv)))
-    T[keep_with_outcome] = solve_triangular(T_inv, np.eye(len(T_inv)), check_finite=False)
+    T[keep_with_outcome] = triangular_inverse(T_inv)
 
     nulls = [sp.vstack([block, sp.csc_matrix((width, block.shape[1]))]) for block in sparse.nulls]
     if Q is not None:
@@ -267,7 +270,7 @@ def settle_basis(parts: Partitions, sparse_width: int, count: int, outcome: str 
         kept=np.append(sparse.keep, keep),
         projection=projection[sparse.keep],
         transform=T,
-        nulls=sp.hstack(nulls, "csr") if nulls else sp.csr_matrix((width, 0)),
+        nulls=sp.hstack(nulls, "csr") if nulls else no_entries(width, 0),
         scale=float(T_inv[-1, -1]),
         logdet=2 * float(np.log(T_inv.diagonal()[:-1]).sum()),
     )

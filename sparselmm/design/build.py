@@ -218,7 +218,7 @@ def bare_model(coding: Coding, basis: FixedBasis, terms: Sequence[RandomTerm], i
     # The columns of unknown-parent groups are dense.
     is_sparse = np.append(sparse, np.zeros(len(names) - len(sparse), bool))
     index = pd.Index(names, dtype=object)
-    if not index.is_unique:
+    if len(set(names)) < len(names):
         raise Error(f"Two coefficients would be named {listed(index[index.duplicated()])}. Rename a column.")
     return Model(
         names=index,
@@ -235,8 +235,9 @@ def bare_model(coding: Coding, basis: FixedBasis, terms: Sequence[RandomTerm], i
 def announce_aliased(model: Model, expected: int = 0) -> None:
     """Warn of aliased columns, but for the last `expected` names."""
     count = len(model.names) - expected
-    dropped = model.names[:count][model.aliased[:count]]
-    if len(dropped):
+    is_dropped = model.aliased[:count]
+    if is_dropped.any():
+        dropped = model.names[:count][is_dropped]
         warn(
             f"Dropped {plural(len(dropped), 'aliased fixed-effect column')}, empty or collinear with "
             f"others: {listed(dropped, 10)}. What is not estimable without them is NaN."

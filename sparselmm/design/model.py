@@ -16,6 +16,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ..errors import Error, suggestion
+from ..linalg.sparse.pattern import no_entries
 from ..relationships.relationship import Relationship
 from ..runtime.threads import in_slices
 from ..structures import Structure
@@ -191,11 +192,15 @@ class Model:
         """Raw fixed rows, from weights on the coefficients in the users' order. The outcome's column is zero."""
         shape = (weights.shape[0], len(self.places) + 1)
         if not self.sparse_width:  # Slicing a sparse matrix takes long, beside the work of a small model.
-            dense = np.zeros(shape)
-            dense[:, self.places] = weights.toarray()
-            return Rows(sp.csr_matrix((len(dense), 0)), dense)
+            return self.dense_raw_rows(weights.toarray())
         raw = sp.csr_matrix((weights.data, self.places[weights.indices], weights.indptr), shape)
         return Rows(raw[:, : self.sparse_width], raw[:, self.sparse_width :].toarray())
+
+    def dense_raw_rows(self, weights: np.ndarray) -> Rows:
+        """`raw_rows` of a model with no sparse fixed columns, from dense weights."""
+        dense = np.zeros((len(weights), len(self.places) + 1))
+        dense[:, self.places] = weights
+        return Rows(no_entries(len(dense), 0), dense)
 
 
 def refuse_tied(purpose: str) -> NoReturn:

@@ -98,7 +98,7 @@ class ModelInputs:
 
     def usable(self, table: Table) -> tuple[np.ndarray, Counter[str]]:
         """Which rows to fit, and a count of the others by their first cause."""
-        lacking = self.parents.lacking(table, self.expressions())
+        lacking = self.parents.lacking(table, self.expressions()) if table.gaps else {}
         causes = {f"missing {column}": rows for column, rows in lacking.items()}
         keep, dropped = by_first_cause(causes, len(table))
         if self.weights is not None:
@@ -129,6 +129,8 @@ class ModelInputs:
 
     def _value(self, table: Table, node: Node, variables: Variables) -> Column:
         """A variable, which is not read in the rows where it names an unknown parent."""
+        if node not in self.parents.groupings:
+            return variables.value(table, node)
         known = self.parents.known(table, node)
         return on_all_rows(variables.value(table[known], node), known)
 

@@ -44,11 +44,12 @@ class Table:
         columns = {}
         gaps = {}
         zones = {}
+        present = names_in(frame)
         for node in wanted:
             name = node.value
             if name in columns:
                 continue
-            check_present(node, names_in(frame))
+            check_present(node, present)
             series = frame[name] if name in frame.columns else frame.index.get_level_values(name)
             if series.ndim != 1:
                 raise Error(f"The data have {series.shape[1]} columns named '{name}'. Rename or drop all but one.")
@@ -155,7 +156,7 @@ def stacked_tables(tables: Sequence[Table], keep_index: bool = False) -> Table:
 def names_in(frame: pd.DataFrame) -> list[Any]:
     """What a formula may read from a pandas table: its columns, and the named levels of its index."""
     index = frame.index
-    return [*frame.columns, *(name for name in index.names if name is not None and name not in frame.columns)]
+    return [*frame.columns.tolist(), *(name for name in index.names if name is not None and name not in frame.columns)]
 
 
 def check_present(node: Node, columns: Collection[Any]) -> None:

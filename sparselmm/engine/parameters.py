@@ -67,6 +67,8 @@ class Component:
 
     def matrix(self, point: Point) -> np.ndarray:
         """All of its `entries`, (d, d)."""
+        if point.move is None:
+            return self.structure.matrix(point.theta[self.span])
         return self.entries(point, *self.structure.grid)
 
     def change(self, theta: np.ndarray, move: Move) -> np.ndarray:
@@ -75,7 +77,13 @@ class Component:
 
     def tangents(self, theta: np.ndarray) -> np.ndarray:
         """The derivatives of its matrix by its parameters, (parameters, d, d)."""
+        if self.structure.linear:
+            return self._constant_tangents
         return self.structure.first(theta[self.span], *self.structure.grid)
+
+    @cached_property
+    def _constant_tangents(self) -> np.ndarray:
+        return self.structure.first(np.ones(len(self.numbers)), *self.structure.grid)
 
 
 @dataclass(frozen=True)
@@ -200,8 +208,11 @@ class Parameters:
         """The constraints on the parameters that are not held, each with its component."""
         constraints = []
         for component, hold in zip(self.components, self._holds, strict=True):
-            with self._refusing_invalid(component):
-                cones = hold.remaining_cones() if hold else self._all_cones(component)
+            if hold is None:
+                cones = self._all_cones(component)
+            else:
+                with self._refusing_invalid(component):
+                    cones = hold.remaining_cones()
             constraints += [(component, cone) for cone in cones]
         return constraints
 
@@ -291,4 +302,4 @@ class Parameters:
     def per_component(self, values: np.ndarray) -> np.ndarray:
         """For each parameter, the sum of `values` over its component."""
         starts = [component.span.start for component in self.components]
-        return np.repeat(np.add.reduceat(values, starts), np.diff([*starts, self.size]))
+        return np.add.reduceat(values, starts).repeat([len(component.numbers) for component in self.components])

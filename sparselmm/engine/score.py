@@ -247,15 +247,13 @@ class Evaluation(Solution):
         residuals = self._residuals
         count = self.parameters.size
         of_R = self.weighting.places
-        of_G = of_R[:0]
-        if self.covariance.terms:
-            of_G = np.setdiff1d(np.arange(count), of_R, assume_unique=True)
 
         g = np.zeros((self.size, count))
         for term in self.covariance:
             g[term.rows, term.component.span] = term.by_parameter(residuals.Ks[term.rows])
         b = np.empty((self.size, count))
-        if len(of_G):
+        of_G = [number for term in self.covariance for number in term.component.numbers]
+        if of_G:
             b[:, of_G] = self.weighting.times(g[:, of_G])
         b[:, of_R] = self.weighting.first(self.to_residuals, residuals.s)[:, :, 0].T
         Psi_b = self.solve_roughly(b)

@@ -103,6 +103,8 @@ class Node:
 
     def within(self, where: tuple[Node, ...], grouping: bool = False) -> Node:
         """The same expression, needed only in the rows that these `at()` calls select; with none, in every row."""
+        if not (self.operands or self.where or where) and grouping == self.grouping:
+            return self
         operands = tuple(operand.within(where, grouping) for operand in self.operands)
         return replace(self, operands=operands, where=where, grouping=grouping)
 

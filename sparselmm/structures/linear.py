@@ -7,8 +7,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..runtime.lazy import cached_property
 from .base import Cone, Kind, Pairs, Structure, indicators
 from .lagged import Lagged
+
+
+def _picked(theta: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """`theta[index]`, in which an index of −1 picks a zero."""
+    return np.concatenate([theta, [0.0]])[index]
 
 
 class Linear(Structure):
@@ -39,14 +45,20 @@ class Linear(Structure):
         return f"var({self.labels[i]})" if i == j else f"cov({self.labels[j]}, {self.labels[i]})"
 
     def entries(self, theta: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
-        theta_then_zero = np.append(theta, 0.0)  # An index of -1 picks the zero.
-        return theta_then_zero[self.index(i, j)]
+        return _picked(theta, self.index(i, j))
+
+    @cached_property
+    def _whole_index(self) -> np.ndarray:
+        return self.index(*self.grid)
+
+    def matrix(self, theta: np.ndarray) -> np.ndarray:
+        return _picked(theta, self._whole_index)
 
     def first(self, theta: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         return indicators(self.index(i, j), len(self.names))
 
     def cones(self, keep: float) -> list[Cone]:
-        slopes = indicators(self.index(*self.grid), len(self.names))
+        slopes = indicators(self._whole_index, len(self.names))
         return [Cone(np.zeros((self.size, self.size)), slopes, keep)]
 
     def start(self, variances: np.ndarray, correlation: float, neighbours: Pairs | None = None) -> np.ndarray:
@@ -69,7 +81,7 @@ class Unstructured(Linear):
         return self.size * (self.size + 1) // 2
 
     def places(self) -> Pairs:
-        return np.nonzero(np.tri(self.size))  # type: ignore[return-value]
+        return (self.grid[0] >= self.grid[1]).nonzero()  # type: ignore[return-value]
 
     def index(self, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         row = np.maximum(i, j)

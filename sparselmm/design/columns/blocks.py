@@ -23,6 +23,7 @@ from ...errors import Error, suggestion
 from ...formula.syntax import Node
 from ...formula.terms import Term, term_label
 from ...labels.identifiers import position
+from ...linalg.sparse.pattern import no_entries
 from ...runtime.lazy import cached_property
 from ...runtime.limits import claim
 from .contrast_codings import CONTRAST_CODINGS, MOST_POLYNOMIAL_LEVELS
@@ -270,6 +271,8 @@ def fill_dense(blocks: Sequence[Block], values: Values, out: np.ndarray) -> np.n
 def sparse_rows(entries: Sequence[tuple[np.ndarray, np.ndarray]], rows: int, width: int) -> sp.csr_matrix:
     """A matrix from pairs of (columns, values), each rows by slots. Zeros and negative columns are left out."""
     slots = sum(numbers.shape[1] for _, numbers in entries)
+    if not slots:
+        return no_entries(rows, width)
     columns = np.empty((rows, slots), np.int32)
     values = np.empty((rows, slots))
     start = 0

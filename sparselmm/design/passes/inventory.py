@@ -86,7 +86,10 @@ class Inventory:
 def _partly_read(table: Table, inputs: ModelInputs) -> dict[str, np.ndarray]:
     """For each column that only some rows need, such as one that `at()` multiplies, a mask of those rows."""
     read: dict[str, np.ndarray] = {}
-    for node in single_variables(inputs.expressions()):
+    variables = list(single_variables(inputs.expressions()))
+    if not table.gaps and not any(node.where for node in variables):
+        return read
+    for node in variables:
         rows = rows_read(table, node)
         for column in columns_in(node.within(())):
             read[column.value] = read.get(column.value, False) | (rows & table.complete([column.value]))
@@ -127,7 +130,10 @@ def _codes_for_missing(labels: Labels) -> list[str]:
     """The levels that probably mean missing. A word such as NA counts only among levels that are mostly numbered."""
     if labels.sides:
         return [code for side in labels.sides for code in _codes_for_missing(side)]
-    suspects = labels.levels[may_mean_missing(labels)]
+    is_suspect = may_mean_missing(labels)
+    if not is_suspect.any():
+        return []
+    suspects = labels.levels[is_suspect]
     sample = labels.levels[:100]
     with_digits = sum(bool(re.search(r"\d", str(level))) for level in sample)
     mostly_numbered = with_digits > len(sample) / 2

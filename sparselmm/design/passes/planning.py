@@ -55,11 +55,10 @@ def _occupied(evaluated: Evaluated, coding: Coding, block: Block) -> np.ndarray:
 
 def occupied_only(coding: Coding, evaluated: Partitions) -> Coding:
     """The coding, in which a large interaction has columns only for the combinations that occur."""
-    without_levels = coding.without_levels()
     blocks = []
     for block in coding.blocks:
         if block.factor_count > 1 and block.width > MOST_CELLS and block.cells is None:
-            block = replace(block, cells=evaluated.reduce(np.union1d, _occupied, without_levels, block))
+            block = replace(block, cells=evaluated.reduce(np.union1d, _occupied, coding.without_levels(), block))
         if block.width:
             blocks.append(block)
     return replace(coding, blocks=tuple(blocks))

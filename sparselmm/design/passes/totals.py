@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -45,10 +46,10 @@ def with_variances(terms: Sequence[RandomTerm], moments: np.ndarray) -> tuple[Ra
     numerators = np.maximum(of_outcome, _FLOOR * np.sqrt(of_design))
     rough = numerators / np.where(of_design > 0, of_design, np.inf)
     rough[rough == 0] = 1.0
-    by_term = np.split(rough, np.cumsum([term.width for term in terms]))
+    ends = itertools.accumulate(term.width for term in terms)
     return tuple(
-        replace(term, variances=variances / term.relationship.newcomer())
-        for term, variances in zip(terms, by_term, strict=False)
+        replace(term, variances=rough[end - term.width : end] / term.relationship.newcomer())
+        for term, end in zip(terms, ends, strict=True)
     )
 
 

@@ -23,6 +23,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...design.rows import Gram
+from ...linalg.dense.small import least_eigenvalue
 from ..random_covariance import RandomCovariance
 
 _CANCELS = 1e-2  # a difference below this share of its parts has lost two digits
@@ -37,7 +38,7 @@ def keeps_digits(LtML: np.ndarray, levels: int) -> bool:
 
     The first is quicker, but it cancels where a variance is small.
     """
-    return bool(np.linalg.eigvalsh(LtML)[0] > _CANCELS * levels)
+    return least_eigenvalue(LtML) > _CANCELS * levels
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ R_j = R / σ² for the one parameter σ², so every cross-product of `weighting.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -129,7 +129,7 @@ class _Scaled(Weighting):
         self.variance = variance
         self.weights = form.parameters.model.weights
         self.places = np.arange(form.parameters.size)[form.parameters.residual_span]
-        self.gram = replace(form.gram, scale=1 / variance)
+        self.gram = Gram(form.gram.sparse, form.gram.cross, form.gram.dense, scale=1 / variance)
         self.logdet = form.parameters.model.nobs * float(np.log(variance))
 
     def row_space(self) -> RowSpace | None:

@@ -13,6 +13,7 @@ from scipy.linalg import null_space
 
 from ...linalg.dense.roots import NO_INFORMATION, inverse_root
 from ...linalg.dense.small import block_diagonal, small_eigh
+from ...runtime.lazy import cached_property
 from ...structures.base import Cone
 from ..parameters import Component, Parameters
 
@@ -44,7 +45,7 @@ class ConeSpectrum:
     errors: np.ndarray
     vanished: float
 
-    @property
+    @cached_property
     def at_limit(self) -> np.ndarray:
         """Which eigenvalues are on the boundary. A matrix that must stay positive definite only comes near it."""
         if self.cone.keep:
@@ -82,8 +83,8 @@ def spectra(
             values, vectors = small_eigh(matrix * units[:, None] * units)
             vectors = units[:, None] * vectors
             slopes = vectors.T @ slopes @ vectors
-        eigenvalue_slopes = slopes.diagonal(axis1=1, axis2=2)
-        errors = np.linalg.norm(eigenvalue_slopes.T @ root[span], axis=1)
+        along_root = slopes.diagonal(axis1=1, axis2=2).T @ root[span]
+        errors = np.sqrt((along_root * along_root).sum(1))
         cones.append(ConeSpectrum(component, cone, values, slopes, errors, vanished))
     return cones
 
@@ -152,6 +153,8 @@ class Face:
 def _lost_factors(parameters: Parameters, theta: np.ndarray) -> np.ndarray:
     """The free loadings of factors that have vanished, which leaves a matrix of lower rank."""
     lost = np.zeros(len(theta), bool)
+    if not parameters.loadings.any():
+        return lost
     for component in parameters.components:
         span = component.span
         if parameters.loadings[span].any():
@@ -167,6 +170,8 @@ def usual_sizes(parameters: Parameters, component: Component) -> np.ndarray:
     for cone in component.structure.cones(0.0):
         lengths = np.sqrt(cone.at(start).diagonal())
         reach = np.maximum(reach, np.abs(cone.slopes / lengths[:, None] / lengths).max((1, 2)))
+    if reach.all():
+        return 1 / reach
     unconstrained = reach == 0
     sizes = np.empty(len(start))
     sizes[~unconstrained] = 1 / reach[~unconstrained]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from ...errors import NotIdentified, listed, warn
+from ...linalg.dense.small import small_eigh
 from ..information import expected_information
 from ..interface import AbstractLikelihood
 from ..parameters import RESIDUAL, Parameters
@@ -136,7 +137,7 @@ def _null_space(information: np.ndarray, tolerance: float) -> np.ndarray:
     informed = information.diagonal() > _IDLE * information.diagonal().max()
     units = 1 / np.sqrt(np.where(informed, information.diagonal(), 1.0))
     scaling = np.where(informed, units, 0.0)
-    values, vectors = np.linalg.eigh(information * np.outer(scaling, scaling))
+    values, vectors = small_eigh(information * (scaling[:, None] * scaling))
     return units[:, None] * vectors[:, values < tolerance]
 
 

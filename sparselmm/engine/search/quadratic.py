@@ -16,6 +16,7 @@ from itertools import pairwise
 import numpy as np
 
 from ...linalg.dense.roots import inverse_root
+from ...linalg.dense.small import least_eigenvalue
 from ..information import expected_for_steps, expected_information
 from ..interface import AbstractLikelihood
 from ..parameters import Parameters
@@ -111,7 +112,7 @@ def quadratic_at(
     projecting = evaluation.projecting
     scale = best_scale(likelihood, evaluation)
     jacobian = scale**-parameters.scale_powers  # of the evaluated θ by the rescaled θ; it is diagonal
-    jacobian_squared = np.outer(jacobian, jacobian)
+    jacobian_squared = jacobian[:, None] * jacobian
 
     theta = evaluation.point.theta / jacobian
     traces = projecting.traces * jacobian
@@ -162,7 +163,7 @@ def _loading_curvature(parameters: Parameters, evaluation: Evaluation) -> np.nda
     As a factor's loadings shrink, their expected information vanishes and this does not. Without it, steps for a
     factor that the data do not need would grow without bound.
     """
-    loadings = np.flatnonzero(parameters.loadings)
+    loadings = parameters.loadings.nonzero()[0]
     curvature = np.zeros((parameters.size, parameters.size))
     if len(loadings) and evaluation.straight_moves:
         block = np.ix_(loadings, loadings)
@@ -224,7 +225,7 @@ def newton_information(
     root_inv = np.linalg.inv(whitening) @ free.T
     relative = whitening.T @ observed @ whitening + root.T @ local.extra @ root
     least = _LEAST_ROUGH if rough else _LEAST
-    if np.linalg.eigvalsh(relative)[0] < least:
+    if least_eigenvalue(relative) < least:
         # Across the boundary it need not be positive; only its part along the boundary matters.
         face = Face(likelihood.parameters, local.theta, local.scoring)
         along_face = np.linalg.qr(root_inv @ face.basis)[0]

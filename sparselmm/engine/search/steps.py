@@ -5,13 +5,14 @@ Each constraint is a *cone* (`boundary.py`), whose *tip* is the point where its 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...linalg.dense.roots import inverse_root
-from ...linalg.dense.small import small_eigh
+from ...linalg.dense.small import least_eigenvalue
 from ..parameters import Parameters
 from .boundary import ConeSpectrum, spectra
 from .projection import Inequality, project
@@ -53,9 +54,9 @@ class _Limit:
 
     def broken_by(self, change: np.ndarray) -> bool:
         spectrum = self.spectrum
-        matrix = self.sign * (spectrum.slopes.T @ change[spectrum.component.span]) + np.diag(self.room)
-        least_eigenvalue = matrix[0, 0] if len(matrix) == 1 else small_eigh(matrix)[0][0]
-        return bool(least_eigenvalue < 0)
+        matrix = spectrum.slopes.T @ (self.sign * change[spectrum.component.span])
+        matrix.flat[:: len(matrix) + 1] += self.room  # the diagonal
+        return least_eigenvalue(matrix) < 0
 
 
 def newton_step(
@@ -75,14 +76,14 @@ def newton_step(
     """
     basis = parameters.free
     whitening = inverse_root(basis.T @ information @ basis)
-    cones = spectra(parameters, theta, basis @ whitening, vanished)
+    root = basis @ whitening  # B
+    cones = spectra(parameters, theta, root, vanished)
     frozen = _vanished_ranges(cones, len(theta))
     if frozen.any():
         basis = basis[:, ~basis[frozen].any(0)]
         whitening = inverse_root(basis.T @ information @ basis)
-        cones = spectra(parameters, theta, basis @ whitening, vanished)
-        cones = [spectrum for spectrum in cones if spectrum.errors.any()]
-    root = basis @ whitening  # B
+        root = basis @ whitening
+        cones = [spectrum for spectrum in spectra(parameters, theta, root, vanished) if spectrum.errors.any()]
     newton = -root.T @ gradient / 2
 
     margin = np.inf
@@ -111,7 +112,7 @@ def newton_step(
             _put_on_tip(limit.spectrum, target)
     return Step(
         target=target,
-        length=float(np.linalg.norm(z)),
+        length=math.sqrt(z @ z),
         gain=float(2 * newton @ z - z @ z),
         constrained=bool(active),
         curved=any(len(limit.room) > 1 for limit in active),
@@ -124,8 +125,9 @@ def _reachable_boundaries(spectra: list[ConeSpectrum]) -> Iterator[tuple[ConeSpe
     for spectrum in spectra:
         if spectrum.cone.keep:
             continue
-        for number in np.flatnonzero(~spectrum.at_limit & (spectrum.errors > 0)):
-            yield spectrum, int(number), float(spectrum.values[number] / spectrum.errors[number])
+        for number, error in enumerate(spectrum.errors.tolist()):
+            if error > 0 and not spectrum.at_limit[number]:
+                yield spectrum, number, float(spectrum.values[number]) / error
 
 
 def _vanished_ranges(cones: list[ConeSpectrum], size: int) -> np.ndarray:

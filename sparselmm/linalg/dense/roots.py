@@ -19,7 +19,7 @@ def inverse_root(information: np.ndarray) -> np.ndarray:
     diagonal = information.diagonal()
     D = 1 / np.sqrt(np.where(diagonal > NO_INFORMATION, diagonal, 1.0))
     scaled = information * D[:, None] * D
-    np.fill_diagonal(scaled, 1.0)
+    scaled.flat[:: len(D) + 1] = 1.0  # the diagonal
     eigenvalues, V = small_eigh(scaled)
     positive_eigenvalues = np.maximum(np.abs(eigenvalues), _SMALLEST_EIGENVALUE)
     return D[:, None] * V / np.sqrt(positive_eigenvalues)

@@ -16,6 +16,21 @@ def small_eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values, vectors
 
 
+def least_eigenvalue(matrix: np.ndarray) -> float:
+    """Of a real symmetric matrix."""
+    if len(matrix) == 1:
+        return float(matrix[0, 0])
+    return float(small_eigh(matrix)[0][0])
+
+
+def triangular_inverse(R: np.ndarray) -> np.ndarray:
+    """R⁻¹, for an upper triangular R whose other entries are zero."""
+    inverse, failed = lapack.dtrtri(R)
+    if failed:
+        raise np.linalg.LinAlgError("a triangular matrix is singular")
+    return inverse
+
+
 def block_diagonal(blocks: Sequence[np.ndarray]) -> np.ndarray:
     """The matrix with these matrices along its diagonal. They need not be square, and there may be none."""
     matrix = np.zeros((sum(len(block) for block in blocks), sum(block.shape[1] for block in blocks)))

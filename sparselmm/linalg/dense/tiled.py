@@ -43,7 +43,8 @@ def _readable(matrix: np.ndarray) -> np.ndarray:
 def multiply(left: np.ndarray, right: np.ndarray, add_to: np.ndarray | None = None, scale: float = 1.0) -> np.ndarray:
     """scale · left @ right, for two matrices; added in place to `add_to` if that is given."""
     if add_to is None and max(left.size, right.size, len(left) * right.shape[1]) <= _FEW_NUMBERS:
-        return np.multiply(scale, left @ right, dtype=float, order="C")
+        product = np.asarray(left @ right, float, order="C")
+        return product if scale == 1 else scale * product
     left = _readable(left)
     right = _readable(right)
     shape = (len(left), right.shape[1])

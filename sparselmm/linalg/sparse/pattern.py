@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+import functools
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -11,6 +14,7 @@ from ...runtime.lazy import cached_property
 from ...runtime.limits import claim
 from ...runtime.threads import in_slices
 
+_FEW_ROWS = 10_000
 _BYTES_AN_ENTRY = 64  # for its indices, its position in the factor, and the copies of its value that one step holds
 
 
@@ -24,6 +28,18 @@ class OutsidePattern(ValueError):
 def ones_like(matrix: sp.csr_matrix) -> sp.csr_matrix:
     """The pattern of `matrix`, in values that cannot cancel in a product."""
     return sp.csr_matrix((np.ones(matrix.nnz, np.float32), matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def no_entries(rows: int, columns: int) -> sp.csr_matrix:
+    """A sparse matrix of zeros. A small one is copied, since SciPy's checks take as long as a step of a small fit."""
+    if rows > _FEW_ROWS:
+        return sp.csr_matrix((rows, columns))
+    return copy.copy(_zeros(rows, columns))
+
+
+@functools.lru_cache(64)
+def _zeros(rows: int, columns: int) -> sp.csr_matrix:
+    return sp.csr_matrix((rows, columns))
 
 
 def csr_arrays(matrix: sp.csr_matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
