@@ -3,14 +3,18 @@
 import re
 import shlex
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import sparselmm as slm
+from benchmarks import workloads
 from examples import routine_evaluation
 from sparselmm.command import evaluation, out_folder
+from sparselmm.engine.equations.sparse import SparseEquations, SparseFactor
+from sparselmm.linalg.sparse.cholesky import Cholesky
 from sparselmm.report.page import Page
 from tests import simulated
 
@@ -167,6 +171,32 @@ def test_gblup_lists_its_problems_and_scores_candidates_from_the_saved_fit_alone
     fit = slm.lmm(model[1], records, covariances={"G": slm.genomic_relationship(kept)}, hold={"residual": 2})
     expected = fit.candidates("id", new, markers=kept)
     np.testing.assert_allclose(pd.read_csv("values.csv")[NUMBERS], expected[NUMBERS], rtol=1e-6)
+
+
+def test_single_step_lists_a_conflict_with_a_parent(run, files):
+    genes = np.random.default_rng(0).binomial(2, 0.5, (20, 300))
+    markers = pd.DataFrame(genes, pd.Index(TABLE["id"][:20], name="id")).add_prefix("m")  # the founders
+    lamb = TABLE.dropna().iloc[0]
+    markers.loc[lamb["id"]] = markers.loc[lamb["dam"]].where(np.arange(300) % 2 == 0, 1)  # not its sire's
+    markers.to_csv("chip.csv")
+    run("fit", *ANIMAL, "--genotypes", "A=chip.csv", "--no-marker-effects", "--out", "saved")
+    problems = pd.read_csv("saved/genotype_problems.csv")
+    assert problems[["id", "other"]].to_numpy().tolist() == [[lamb["id"], lamb["sire"]]]
+
+
+def test_a_rerun_orders_factors_and_inverts_its_equations_once(run, files, monkeypatch):
+    records, pedigree = workloads.animal(1000)
+    records.to_csv("records.csv", index=False)
+    pedigree.to_csv("pedigree.csv", index=False)
+    pedigree["id"][400:500].to_csv("base.txt", index=False)
+    words = ["fit", *ANIMAL, "--base", "base.txt", "--no-exact"]  # sampled, as the errors of a large pedigree are
+    run(*words, "--out", "saved")
+    steps = [(SparseEquations, "__init__"), (SparseFactor, "__init__"), (Cholesky, "selected_inverse")]
+    spies = [mock.create_autospec(getattr(*step), side_effect=getattr(*step)) for step in steps]
+    for step, spy in zip(steps, spies, strict=True):
+        monkeypatch.setattr(*step, spy)
+    assert run(*words, "--variances", "saved", "--out", "rerun")[0] == 0
+    assert [spy.call_count for spy in spies] == [1, 1, 1]
 
 
 def test_wide_records_are_predicted_with_a_row_for_each_trait(run, files):

@@ -32,7 +32,9 @@ def level_numbers(term: RandomTerm, given: Any, what: str) -> np.ndarray:
         given = [given]
     if pd.api.types.is_bool_dtype(np.asarray(given)) and term.levels.inferred_type != "boolean":
         raise Error(f"{what} must be a list of levels of '{term.name}', and not of True and False.")
-    labels = pd.Index(list(given), tupleize_cols=False).unique()
+    if not isinstance(given, pd.Index) or given.dtype != np.int64:
+        given = pd.Index(list(given), tupleize_cols=False)
+    labels = given.unique()
     if not len(labels):
         raise Error(f"{what} is empty. Give one or more levels of '{term.name}'.")
     places = locate(labels, term.levels)
