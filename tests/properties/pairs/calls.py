@@ -1,4 +1,4 @@
-"""What is asked of each fit: at least one call of every public member of `Fit`.
+"""What is asked of each fit: at least one call of every public member of `Fit`, and `validate`.
 
 To add a method, add a line to `calls_for`.
 """
@@ -12,6 +12,7 @@ from sparselmm.inference.options import Variance
 from sparselmm.postfit.diagnostics.residuals import Residual
 
 from . import tables
+from .models import earlier_study, fit_of
 
 PROPERTIES = [name for name in dir(slm.Fit) if isinstance(getattr(slm.Fit, name), property) and name[0] != "_"]
 FIGURES = re.findall(r'\| `"(\w+)"` \|', slm.Fit.plot.__doc__)  # as the manual lists them
@@ -38,6 +39,24 @@ class Call:
 
         words = [*map(short, self.arguments), *(f"{name}={short(value)}" for name, value in self.keywords.items())]
         return f"{self.name}({', '.join(words)})"
+
+
+class Validation(Call):
+    """`validate`, with the fit as the whole one. The arguments are the term and the partial fit."""
+
+    def on(self, fit):
+        term, partial = self.arguments
+        return slm.validate(partial, fit, term, **self.keywords)
+
+
+def validations(study, term):
+    """Of all the levels against a base; and of those that only their relatives' records had predicted."""
+    partial = fit_of(earlier_study(study))
+    levels = partial.ranef(term, variance=None).dropna()["level"].unique()
+    calls = [Validation("validate", (term, partial), {"levels": levels, "base": levels[-3:]})]
+    if study.has("related") and not study.has("dask", "registry"):
+        calls.append(Validation("validate", (term, partial)))
+    return calls
 
 
 def call(name, *arguments, **keywords):
@@ -166,4 +185,5 @@ def calls_for(study, fit, folder):
         call("plot", pick(rng, ["coefficients", "effects"])),
         call("report", folder / "report.html"),
         call("save", folder / "again.slm"),
+        *(validations(study, term) if fit.terms else []),
     ]

@@ -266,6 +266,16 @@ def new_study(number, **forced):
     return Study(number, rng, tables.records(rng), tables.genotypes(rng, tables.ANIMALS), choices)
 
 
+def earlier_study(study):
+    """The same model, before the last four subjects' outcomes, and half of the last visit's, were known."""
+    earlier = new_study(study.number, **study.forced)
+    data = earlier.data
+    is_late_visit = (data["visit"] == tables.VISITS) & (data["id"] > tables.SUBJECTS // 2)
+    is_late_subject = data["id"] > tables.SUBJECTS - 4
+    earlier.data = data.assign(y=data["y"].mask(is_late_visit | is_late_subject))
+    return earlier
+
+
 def fit_of(study):
     function = study.choose("function", ["lmm"] * 12 + ["glmm"] * 3 + ["mmrm", "fay_herriot", *FITTERS])
     return FITTERS[function](study)

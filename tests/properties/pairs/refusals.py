@@ -36,6 +36,11 @@ class Case:
         return self.call.keywords.get("variance", "mar")
 
     @property
+    def partial(self):
+        """The earlier fit of a validation."""
+        return self.call.arguments[1]
+
+    @property
     def known_errors(self):
         return self.has("known variances", "known matrix", "fay_herriot")
 
@@ -111,6 +116,7 @@ NO_MEANING = [
     Refusal("no single ICC here: the residuals of .* are correlated", lambda case: case.fit.structure is not None),
     Refusal("no single ICC here: the levels of .* have estimated correlations", lambda case: case.varying_relationship),
     Refusal("is zero, so its levels do not differ", lambda case: bool(case.fit.boundary)),
+    Refusal("these levels all have the same value", lambda case: bool(case.fit.boundary or case.partial.boundary)),
     Refusal("does not add up to a total", lambda case: case.has_text("log(y)")),
     # The question is for another family.
     Refusal(r"check_dispersion\(\) is for fits of glmm", lambda case: not case.has("glmm")),

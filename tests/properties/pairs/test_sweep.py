@@ -69,7 +69,7 @@ def case():
 
 def test_the_calls_cover_every_public_member_of_a_fit(case, tmp_path):
     called = {each.name for each in calls_for(case.study, case.fit, tmp_path)}
-    assert called == {name for name in dir(slm.Fit) if not name.startswith("_")}
+    assert called == {name for name in dir(slm.Fit) if not name.startswith("_")} | {"validate"}
 
 
 def test_the_models_cover_every_fitting_function_and_kind_of_table():
