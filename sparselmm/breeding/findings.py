@@ -22,6 +22,8 @@ from .methods import Breeding
 from .routine import genomic_terms, related_terms, routine_of
 from .trend import default_cohorts, genetic_trend
 
+_NOTABLY_NEGATIVE = -0.0005  # a reliability nearer to zero is printed as zero
+
 
 def breeding_findings(context: ReportContext) -> Findings | None:
     """The sections and figures of a fit with related levels, or None for any other fit."""
@@ -63,6 +65,8 @@ def _breeding_values(context: ReportContext, term: RandomTerm) -> list[Section]:
     """The best and the worst animals. The last table's remark says what they are measured from."""
     base = routine_of(context.fit._analysis).base
     sections = ranked_effects(context, term.name, "Breeding values", base)
+    counts_groups = base is not None and bool(term.relationship.groups)
+    sections = [_noting_negative_reliabilities(section, counts_groups) for section in sections]
     if base is not None:
         origin = (
             f"Values are differences from the mean of {plural(len(base), 'base animal')}, and errors and "
@@ -80,6 +84,20 @@ def _breeding_values(context: ReportContext, term: RandomTerm) -> list[Section]:
     if sections:
         sections[-1] = replace(sections[-1], remark=f"{sections[-1].remark} {origin}".lstrip())
     return sections
+
+
+def _noting_negative_reliabilities(section: Section, counts_groups: bool) -> Section:
+    """The table of one effect's breeding values, with a remark if any animal's MSE exceeds its genetic variance."""
+    if "reliability" not in section.table:
+        return section
+    count = int((section.table["reliability"] < _NOTABLY_NEGATIVE).sum())
+    if not count:
+        return section
+    cause = "the genetic variance is poorly estimated. The usual reliability ignores that: use variance='gls'"
+    if counts_groups:
+        cause = "the genetic variance or an unknown-parent group is poorly estimated"
+    remark = f"A negative reliability, as for {plural(count, 'animal')} here, counts as 0. It arises where {cause}."
+    return replace(section, remark=f"{section.remark} {remark}".lstrip())
 
 
 def _by_term(terms: list[RandomTerm], table_of: Callable[[str], pd.DataFrame]) -> pd.DataFrame:
