@@ -12,18 +12,22 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from ..design.observations import refuse_on_workers
 from ..design.table import names_in
 from ..errors import Error, holding_warnings
 from ..inference.options import Options
 from ..io.frames import is_dask
 from ..postfit.analysis import Analysis
+from ..postfit.averages import ratios
 from ..postfit.diagnostics import residuals as diagnostics
 from ..postfit.prediction import effects
 from ..postfit.prediction import predict as prediction
 from ..postfit.prediction.predictand import Predictand, needs
 from ..postfit.response.fitted_family import is_normal, profile_of
 from . import gathering
+from .generalised import ratios as ratios_by_shard
 from .generalised.integrator import QuadratureOnWorkers
 from .partitions import narrowed
 from .registry import by_shard
@@ -92,6 +96,14 @@ def _fetch_effect_points(analysis: Analysis) -> None:
     profile = profile_of(analysis)
     if isinstance(profile.approximation, QuadratureOnWorkers):
         profile.approximation.effect_points(profile.solved, np.zeros(0, int))
+
+
+def standardized_ratios(analysis: Analysis, term_name: str, data: Any, options: Options) -> pd.DataFrame:
+    if is_normal(analysis):
+        return ratios.standardized_ratios(analysis, term_name, data, options)
+    if data is not None:
+        refuse_on_workers("standardized_ratios() with data=")
+    return ratios_by_shard.standardized_ratios(analysis, term_name, options)
 
 
 def residuals(analysis: Analysis, kind: diagnostics.Residual) -> Any:

@@ -111,4 +111,6 @@ class Averages(Facts):
             [58, 16]
         """
         options = Options(variance, information, level, df, seed, replicates, workers, exact)
+        if self._analysis.on_dask:
+            return self._dask.standardized_ratios(self._analysis, term, data, options)
         return standardized_ratios(self._analysis, term, data, options)

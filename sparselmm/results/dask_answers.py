@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Protocol
 
+import pandas as pd
+
 from ..inference.options import Options
 from ..postfit.analysis import Analysis
 from ..postfit.diagnostics.residuals import Residual
@@ -27,5 +29,7 @@ class DaskAnswers(Protocol):
     ) -> Any: ...
 
     def predict(self, analysis: Analysis, newdata: Any, wanted: Predictand, given: Any, options: Options) -> Any: ...
+
+    def standardized_ratios(self, analysis: Analysis, term_name: str, data: Any, options: Options) -> pd.DataFrame: ...
 
     def residuals(self, analysis: Analysis, kind: Residual) -> Any: ...

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose
 from scipy import special
 
@@ -191,7 +192,16 @@ def test_ordinal_shares_add_up():
 def test_long_sums_are_solved_in_batches_with_the_same_result(fit, census, monkeypatch):
     together = fit.average(census, by="g")
     monkeypatch.setattr(tables, "_MOST_PAIRS", 0)
+    monkeypatch.setattr(tables, "_MOST_PAIRS_AN_ENTRY", 0)
     assert_allclose(fit.average(census, by="g"), together, rtol=1e-6)
+
+
+def test_sums_that_share_their_fixed_columns_are_not_solved_one_by_one():
+    """That would take a time that grows with the square of the number of hospitals."""
+    hospitals = sp.hstack([sp.identity(3000), np.ones((3000, 60))], "csr")
+    assert not tables._has_many_pairs(hospitals, random_width=3000)
+    regions = sp.kron(sp.identity(20), np.ones((1, 1000)), "csr")
+    assert tables._has_many_pairs(regions, random_width=20_000)
 
 
 def test_a_separated_arm_has_no_error(data):

@@ -105,6 +105,9 @@ def test_each_model_is_that_in_memory_and_is_saved(stays, name, tmp_path, monkey
     fit, in_memory = both(formula, table, **options)
     assert bool(fit._analysis.model.sparse_width) == (name == "sparse columns")
     assert_same_fits(fit, in_memory, table)
+    if options["family"] != "ordinal":
+        innermost = max(fit.levels, key=fit.levels.get)
+        assert_same(fit.standardized_ratios(innermost), in_memory.standardized_ratios(innermost))
     fit.save(tmp_path / "fit.slm")
     loaded = slm.load(tmp_path / "fit.slm")
     assert_same_fits(loaded, in_memory, table)
@@ -128,6 +131,8 @@ def pair(stays):
         lambda fit: fit.anova(),
         lambda fit: fit.average(data=pd.DataFrame({"x": [0, 1], "arm": "a", "hospital": [3, 4]})),
         lambda fit: fit.variance_components(limits="profile"),
+        lambda fit: fit.standardized_ratios("hospital", level=0.8),
+        lambda fit: fit.standardized_ratios("hospital", variance=None),
     ],
 )
 def test_questions_have_the_answers_of_memory(pair, ask):
@@ -157,7 +162,8 @@ def test_predictions_are_lazy(pair):
         lambda fit: fit.residuals(),
         lambda fit: slm.compare(fit, fit),
         lambda fit: fit.average(),
-        lambda fit: fit.standardized_ratios("hospital"),
+        lambda fit: fit.standardized_ratios("hospital", variance="integrated"),
+        lambda fit: fit.standardized_ratios("hospital", data=pd.DataFrame({"x": [0], "arm": "a", "hospital": 3})),
         lambda fit: fit.simulate(1),
         lambda fit: fit.check_dispersion(),
         lambda fit: fit.coefficients(variance="cr0"),
@@ -178,6 +184,7 @@ def test_a_cluster_fits_and_predicts(stays, tmp_path):
     with distributed.Client(**options) as client, dask.config.set(scheduler=client):
         fit, in_memory = both(f"died ~ {ONE}", stays, family="binomial")
         assert_same(fit.predict().compute().dropna(), in_memory.predict().dropna())
+        assert_same(fit.standardized_ratios("hospital"), in_memory.standardized_ratios("hospital"))
 
 
 def test_the_command_fits_a_folder(stays, tmp_path, capsys):

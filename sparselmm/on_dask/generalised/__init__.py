@@ -6,4 +6,5 @@
 - `dense_columns`: how this process stores the fixed columns.
 - `problem`: the `Problem` of a fit whose rows are elsewhere.
 - `fitting`: the steps of the fit.
+- `ratios`: the providers' standardised ratios, shard by shard.
 """

@@ -53,17 +53,20 @@ class HeldShards(Partitions):
         return replace(self, maps=self.maps.then(function, *arguments))
 
     def each(self, function: Callable[..., T], *arguments: Any) -> Iterator[T]:
-        yield from self.each_with(function, [arguments] * len(self.numbers))
+        steps = shipped(self.maps.then(function, *arguments))  # the arguments travel once, however many the shards
+        yield from self._computed([steps] * len(self.numbers))
 
     def each_with(self, function: Callable[..., T], arguments: Sequence[tuple]) -> list[T]:
         """One pass, with arguments for each shard."""
+        return self._computed([shipped(self.maps.then(function, *of_shard)) for of_shard in arguments])
+
+    def _computed(self, steps: Sequence[Any]) -> list[Any]:
+        """The result of each shard's shipped `Steps`."""
         if self.persisted is None:
             refuse_on_workers()
         shards = self.persisted()
-        tasks = []
-        for number, of_shard in zip(self.numbers, arguments, strict=True):
-            tasks.append(task(_run, shards[number], shipped(self.maps.then(function, *of_shard))))
-        return computed(tasks)
+        pairs = zip(self.numbers, steps, strict=True)
+        return computed([task(_run, shards[number], of_shard) for number, of_shard in pairs])
 
     def in_batches(self, function: Callable[..., T], *arguments: Any) -> Iterator[T]:
         """As `each`, for results that are too large to hold all at once."""

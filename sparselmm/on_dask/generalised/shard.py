@@ -71,9 +71,15 @@ class Contents:
 
 @dataclass(frozen=True)
 class Shard:
-    """`regression` is on the same sorted rows, and shares their arrays."""
+    """Some whole outer groups.
+
+    Attributes:
+        table: The usable rows, as they arrived.
+        regression: On the same sorted rows as `rows`, whose arrays it shares.
+    """
 
     contents: Contents
+    table: Table
     rows: SortedRows
     regression: Regression
 
@@ -120,7 +126,7 @@ class Shard:
             sizes=np.append(sparse_size, np.abs(X.dense).max(0)),
             outcomes=observed.y.values[::spacing, 0].copy(),
         )
-        return cls(contents, rows, Regression(X, rows.pairs, observed, offset, side, first_eta))
+        return cls(contents, usable, rows, Regression(X, rows.pairs, observed, offset, side, first_eta))
 
     def pseudo_products(self, alpha: np.ndarray, psi: np.ndarray) -> tuple[Gram, np.ndarray]:
         """The weighted cross-products of [Z X] and the working outcome at u = 0; and `information_of_effects`."""

@@ -18,11 +18,11 @@ import pandas as pd
 import scipy.sparse as sp
 
 from ...design.columns.functions import column_names_in
-from ...design.outcome import Outcome
 from ...design.rows import Rows
 from ...design.table import Table, stacked_tables
 from ...errors import Error, listed
-from ...formula.syntax import name
+from ...families.family import Response
+from ...formula.syntax import Node, name
 from ...inference.options import Options
 from ...labels.levels import Labels
 from ..analysis import Analysis
@@ -37,37 +37,36 @@ from .tables import ERRORS, error_table, with_bounded_limits
 _PURPOSE = "standardized_ratios()"
 
 
-class _Counts(NamedTuple):
+class Counts(NamedTuple):
     """For each row, its number of cases or trials, and its events: NaN where they are not known."""
 
     cases: np.ndarray
     events: np.ndarray
 
 
-def _counts(analysis: Analysis, outcome: Outcome, weights: np.ndarray | None) -> _Counts:
+def counts_of(y: Response) -> Counts:
     """The counts of an outcome that is not normal. A weight of `glmm` multiplies both the cases and the events."""
-    y = named_family(analysis).response(outcome, weights)
     repeats = np.ones(len(y)) if y.weights is None else y.weights[:, 0]
     trials = 1.0 if y.trials is None else y.trials[:, 0]
-    return _Counts(repeats * trials, repeats * y.values[:, 0])
+    return Counts(repeats * trials, repeats * y.values[:, 0])
 
 
-def _fitted_counts(analysis: Analysis) -> _Counts:
+def _fitted_counts(analysis: Analysis) -> Counts:
     evaluated = analysis.evaluated(_PURPOSE)
     if is_normal(analysis):
-        return _Counts(np.ones(len(evaluated.table)), analysis.outcomes())
+        return Counts(np.ones(len(evaluated.table)), analysis.outcomes())
     assert evaluated.observed is not None
-    return _counts(analysis, evaluated.observed, evaluated.weights)
+    return counts_of(named_family(analysis).response(evaluated.observed, evaluated.weights))
 
 
-def _given_counts(analysis: Analysis, population: Population) -> _Counts:
+def _given_counts(analysis: Analysis, population: Population) -> Counts:
     """The counts of the user's own table. A row without an outcome counts as one case, or as its weight."""
     design = analysis.formula_design()
     variables = design.coding.variables
     left_side = design.coding.formula.outcome
     weights_column = None if is_normal(analysis) else design.inputs.weights
     weights = population.weights(weights_column)
-    counts = _Counts(weights.copy(), np.where(weights == 0, 0.0, np.nan))  # a row with no cases has no events
+    counts = Counts(weights.copy(), np.where(weights == 0, 0.0, np.nan))  # a row with no cases has no events
     columns = [node.value for node in design.inputs.outcome_columns()]
     known = np.zeros(len(weights), bool)
     if all(map(population.has, columns)):
@@ -86,23 +85,33 @@ def _given_counts(analysis: Analysis, population: Population) -> _Counts:
     stacked = stacked_tables([fitted.table.only(columns), table[known]], keep_index=True)
     all_weights = None if fitted.weights is None else np.append(fitted.weights, weights[known])
     outcome = named_family(analysis).read(stacked, variables, left_side, all_weights)
-    cases, events = _counts(analysis, outcome, all_weights)
+    cases, events = counts_of(named_family(analysis).response(outcome, all_weights))
     counts.cases[known] = cases[len(fitted.table) :]
     counts.events[known] = events[len(fitted.table) :]
     return counts
 
 
-def _overall_rate(analysis: Analysis, fitted: _Counts) -> float:
-    """The fitted rows' events for each case; or where a count has an offset, for each unit of exposure."""
-    observed = analysis.evaluated().observed
-    exposure = fitted.cases
-    if not is_normal(analysis) and family_of(analysis).link == "log" and observed and observed.offset is not None:
-        exposure = exposure * np.exp(observed.offset)
-    return float(fitted.events.sum() / exposure.sum())
+def total_exposure(analysis: Analysis, cases: np.ndarray, offset: np.ndarray | None) -> float:
+    """The denominator of a rate: the cases, or where a count has an offset, their units of exposure."""
+    if offset is not None and not is_normal(analysis) and family_of(analysis).link == "log":
+        return float(np.sum(cases * np.exp(offset)))
+    return float(cases.sum())
 
 
-def _providers(analysis: Analysis, population: Population, term_name: str) -> Labels:
-    """Each row's level of the term."""
+def provider_term(analysis: Analysis, term_name: str) -> str:
+    """The term's full name. Refuses a fit that has no ratios."""
+    analysis.formula_design(_PURPOSE)  # refuses a fit from matrices
+    term_name = analysis.model.term(term_name).name
+    if is_ordinal(analysis):
+        raise Error(
+            f"{_PURPOSE} counts events, which an ordinal outcome does not have. Use average(by='{term_name}'), or fit "
+            "whether the outcome is above a category."
+        )
+    return term_name
+
+
+def provider_grouping(analysis: Analysis, term_name: str) -> Node:
+    """The expression that gives a row's provider."""
     design = analysis.formula_design()
     term = analysis.model.term(term_name)
     groupings = {design.coding.parts[number].grouping for number in design.parts_of(term)}
@@ -112,6 +121,12 @@ def _providers(analysis: Analysis, population: Population, term_name: str) -> La
             "such a term. Use ranef()."
         )
     (grouping,) = groupings
+    return grouping
+
+
+def _providers(analysis: Analysis, population: Population, term_name: str) -> Labels:
+    """Each row's level of the term."""
+    grouping = provider_grouping(analysis, term_name)
     table = population.table
     if population.frame is None:
         providers = Labels.of(analysis.evaluated().values[grouping])
@@ -119,9 +134,9 @@ def _providers(analysis: Analysis, population: Population, term_name: str) -> La
     else:
         unlabelled = ~table.complete(column_names_in(grouping))
     if unlabelled.any():
-        raise Error(f"{_PURPOSE} needs '{term.name}' in every row, and {table.row(np.argmax(unlabelled))} has none.")
+        raise Error(f"{_PURPOSE} needs '{term_name}' in every row, and {table.row(np.argmax(unlabelled))} has none.")
     if population.frame is not None:
-        providers = Labels.of(design.coding.variables.value(table, grouping))
+        providers = Labels.of(analysis.formula_design().coding.variables.value(table, grouping))
     return providers.used()
 
 
@@ -141,10 +156,10 @@ def _without_term(analysis: Analysis, new: NewRows, term_name: str) -> NewRows:
     return replace(new, rows=Rows(sparse, new.rows.dense), unseen=unseen)
 
 
-def _predicted_and_expected(analysis: Analysis, population: Population, term_name: str, summing: sp.csr_matrix) -> Sums:
+def _predicted_and_expected(analysis: Analysis, records: Table, term_name: str, summing: sp.csr_matrix) -> Sums:
     """Every provider's P, and then every provider's E. `summing` holds the a_i, (providers, rows)."""
     terms = analysis.model.terms
-    new = new_rows(analysis, population.table, _with_every_term(analysis))
+    new = new_rows(analysis, records, _with_every_term(analysis))
     (with_provider,) = responses_of(analysis, new, random=True)
     at_average_provider = _without_term(analysis, new, term_name)
     (without,) = responses_of(analysis, at_average_provider, random=len(terms) > 1, cells=with_provider.cells)
@@ -159,13 +174,7 @@ def _predicted_and_expected(analysis: Analysis, population: Population, term_nam
 
 def standardized_ratios(analysis: Analysis, term_name: str, data: Any, options: Options) -> pd.DataFrame:
     """One row for each provider in `data`, or in the fitted rows if that is None."""
-    analysis.formula_design(_PURPOSE)  # refuses a fit from matrices
-    term_name = analysis.model.term(term_name).name
-    if is_ordinal(analysis):
-        raise Error(
-            f"{_PURPOSE} counts events, which an ordinal outcome does not have. Use average(by='{term_name}'), or fit "
-            "whether the outcome is above a category."
-        )
+    term_name = provider_term(analysis, term_name)
     fitted = _fitted_counts(analysis)
     needed = needs(analysis, _with_every_term(analysis), available=())
     population = Population.of(analysis, _PURPOSE, data, needed)
@@ -173,12 +182,22 @@ def standardized_ratios(analysis: Analysis, term_name: str, data: Any, options: 
     providers = _providers(analysis, population, term_name)
     population.warn_of_mixed_traits(providers.codes, "Pass data with a column 'trait' that names one of them.")
     counts = fitted if data is None else _given_counts(analysis, population)
+    table = ratio_table(analysis, term_name, population.table, providers, counts, options)
+    observed = analysis.evaluated().observed
+    offset = None if observed is None else observed.offset
+    return with_rates(table, fitted.events.sum() / total_exposure(analysis, fitted.cases, offset))
+
+
+def ratio_table(
+    analysis: Analysis, term_name: str, records: Table, providers: Labels, counts: Counts, options: Options
+) -> pd.DataFrame:
+    """The ratios of the providers that these records have. `with_rates` completes the table."""
     labels = providers.levels.rename(term_name)
     count = len(labels)
     rows = np.arange(len(providers))
     summing = sp.csr_matrix((counts.cases, (providers.codes, rows)), (count, len(rows)))
 
-    sums = _predicted_and_expected(analysis, population, term_name, summing)
+    sums = _predicted_and_expected(analysis, records, term_name, summing)
     predicted, expected = np.split(np.where(sums.estimable, sums.values, np.nan), 2)
     if is_normal(analysis) and np.any(expected <= 0):
         raise Error(
@@ -202,10 +221,15 @@ def standardized_ratios(analysis: Analysis, term_name: str, data: Any, options: 
     table = table.assign(expected=expected, predicted=predicted, estimate=ratio)
     if options.variance is not None:
         table[ERRORS] = errors[ERRORS]
-    table["rate"] = ratio * _overall_rate(analysis, fitted)
-    if options.variance is not None:
-        table["flag"] = np.select([table["lower"] > 1, table["upper"] < 1], ["high", "low"], "")
     table.attrs = errors.attrs
+    return table
+
+
+def with_rates(table: pd.DataFrame, overall_rate: float) -> pd.DataFrame:
+    """Add the last columns, `rate` and `flag`. `overall_rate` is that of all the fitted rows."""
+    table["rate"] = table["estimate"] * overall_rate
+    if "lower" in table:
+        table["flag"] = np.select([table["lower"] > 1, table["upper"] < 1], ["high", "low"], "")
     return table
 
 

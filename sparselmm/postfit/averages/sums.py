@@ -36,7 +36,6 @@ from ...inference.mse_components import MSEComponents
 from ...inference.options import Options
 from ...inference.question import Predictor, Question, Unobserved
 from ...inference.request import Request
-from ...labels.groups import summing_matrix
 from ...runtime.lazy import cached_property
 from ...structures.base import Move
 from ..analysis import Analysis
@@ -133,6 +132,22 @@ def _times(weights: sp.csr_matrix, factors: np.ndarray) -> sp.csr_matrix:
     return sp.csr_matrix((weights.data * factors[weights.indices], weights.indices, weights.indptr), weights.shape)
 
 
+def _by_code(weights: sp.csr_matrix, factors: np.ndarray, codes: np.ndarray, count: int) -> sp.csr_matrix:
+    """Σ a_i × factor_i over the rows with each of `count` codes, (sums, count). Only rows with a weight are read.
+
+    A sum's entries with the same code are left apart, so they must be added before any is squared.
+    """
+    rows = weights.indices
+    return sp.csr_matrix((weights.data * factors[rows], codes[rows], weights.indptr), (weights.shape[0], count))
+
+
+def _dense_sums(weights: sp.csr_matrix, columns: np.ndarray) -> np.ndarray:
+    """weights @ columns, without the copy that SciPy makes of an array that is stored by column."""
+    if columns.flags.c_contiguous:
+        return weights @ columns
+    return np.column_stack([weights @ column for column in columns.T])
+
+
 def _summed_entries(slopes: sp.csr_matrix, entries: TermEntries) -> TermEntries:
     """Each sum's loading on each effect that has no column in Z, such as a new level's."""
     if not len(entries.row):
@@ -159,8 +174,7 @@ def _linear_part(analysis: Analysis, sums: Sums) -> NewRows:
     for weights, responses in sums.shares:
         slopes = _times(weights, responses.expansion.slope)
         rows = responses.new.rows
-        # Column by column, which is how a long design is stored.
-        pieces.append(Rows(slopes @ rows.sparse, np.column_stack([slopes @ column for column in rows.dense.T])))
+        pieces.append(Rows(slopes @ rows.sparse, _dense_sums(slopes, rows.dense)))
         constant -= slopes @ responses.eta
         for number, entries in enumerate(responses.new.unseen):
             unseen.setdefault(number, []).append(_summed_entries(slopes, entries))
@@ -175,14 +189,13 @@ def _linear_part(analysis: Analysis, sums: Sums) -> NewRows:
 def _higher_variance(sums: Sums) -> np.ndarray:
     """Σ_cells Σ_(k≥2) (Σ_(i in cell) a_i c_ik)², (sums,)."""
     shares = [share for share in sums.shares if share.responses.random is not None]
-    cell_count = max(responses.cells.max() for _, responses in shares) + 1
+    cell_count = max(responses.cells[weights.indices].max(initial=0) for weights, responses in shares) + 1
+    adding = sp.identity(cell_count, format="csr")  # a product adds up repeated entries without sorting them
     variance = np.zeros(len(sums))
     for order in range(shares[0].responses.expansion.higher.shape[1]):
         by_cell = sp.csr_matrix((len(sums), cell_count))
         for weights, responses in shares:
-            count = len(responses.cells)
-            coefficients = (responses.expansion.higher[:, order], responses.cells, np.arange(count + 1))
-            by_cell += weights @ sp.csr_matrix(coefficients, (count, cell_count))
+            by_cell += _by_code(weights, responses.expansion.higher[:, order], responses.cells, cell_count) @ adding
         variance += by_cell.power(2) @ np.ones(cell_count)
     return variance
 
@@ -213,12 +226,13 @@ class Linearisation:
             parts = responses.random
             if parts is None:
                 continue
-            slopes = _times(weights, responses.expansion.variance_slope)
+            variance_slope = responses.expansion.variance_slope
             if parts.distinct.prediction:
-                by_part = slopes @ summing_matrix(parts.codes, len(parts.distinct)).T
+                by_part = _by_code(weights, variance_slope, parts.codes, len(parts.distinct))
                 gradient += by_part @ self._variance_gradient(parts.distinct)
             unobserved = parts.of_rows.unobserved
             if unobserved is not None and free.size:
+                slopes = _times(weights, variance_slope)
                 along_free = np.column_stack([slopes @ unobserved.along(Move(move)) for move in free.T])
                 gradient += along_free @ np.linalg.pinv(free)
         return gradient

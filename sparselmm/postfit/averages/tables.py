@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from ...errors import Error, warn
 from ...families.binomial import Binomial
@@ -20,7 +21,9 @@ from .sums import Linearisation, Sums
 
 ERRORS = ["mse", "se", "lower", "upper", "df"]
 TEST = ["t", "p"]
-_MOST_PAIRS = 5e6  # of effects within the same sum; with more, solving for each sum is cheaper than a selected inverse
+# Of the pairs of effects that share a sum, in all and for each entry. With more, a selected inverse grows too large.
+_MOST_PAIRS = 5e6
+_MOST_PAIRS_AN_ENTRY = 8
 _MATCHING_STEPS = 200
 _MATCHING_TOLERANCE = 1e-9
 _LARGEST_VARIANCE = 1e3  # of the matching normal variable
@@ -34,6 +37,18 @@ def _refuse_bootstrap(analysis: Analysis, sums: Sums, options: Options) -> None:
             "variance='bootstrap' does not follow how an average over new groups moves with their variance. Use "
             "variance='mar' or 'integrated', which do."
         )
+
+
+def _has_many_pairs(rows: sp.csr_matrix, random_width: int) -> bool:
+    """Whether the sums join so many distinct pairs of effects that it is cheaper to solve for each sum.
+
+    Every hospital's sum may have every diagnosis, but they all have the same pairs of diagnoses.
+    """
+    random_counts = rows[:, :random_width].getnnz(1).astype(float)
+    fixed_counts = rows.getnnz(1) - random_counts
+    fixed_pairs = min(fixed_counts @ fixed_counts, (rows.shape[1] - random_width) ** 2)
+    pairs = random_counts @ (random_counts + 2 * fixed_counts) + fixed_pairs
+    return bool(pairs > max(_MOST_PAIRS, _MOST_PAIRS_AN_ENTRY * rows.nnz))
 
 
 def error_table(analysis: Analysis, sums: Sums, random: bool, options: Options, labels: pd.Index) -> pd.DataFrame:
@@ -55,8 +70,7 @@ def error_table(analysis: Analysis, sums: Sums, random: bool, options: Options, 
 
     linearisation = Linearisation(analysis, random, options)
     questions = [linearisation.question(sums)]
-    effect_counts = np.diff(questions[0].rows.sparse.indptr).astype(float)
-    if random and len(sums) > FEW_ROWS and effect_counts @ effect_counts > _MOST_PAIRS:
+    if random and len(sums) > FEW_ROWS and _has_many_pairs(questions[0].rows.sparse, analysis.model.random_width):
         batches = np.array_split(np.arange(len(sums)), np.ceil(len(sums) / FEW_ROWS))
         questions = [linearisation.question(sums[batch]) for batch in batches]
     pieces = []
