@@ -60,8 +60,12 @@ class ModelInputs:
 
     def effects(self) -> list[Node]:
         """The variables behind the columns of X and Z."""
+        return list(self._effects)
+
+    @cached_property
+    def _effects(self) -> tuple[Node, ...]:
         terms = [*self.formula.fixed, *(term for spec in self.formula.random for term in spec.coded_effects)]
-        return list(dict.fromkeys(variable for term in terms for variable in term))
+        return tuple(dict.fromkeys(variable for term in terms for variable in term))
 
     def _residual_groupings(self) -> list[Node]:
         residual = self.formula.residual
@@ -71,8 +75,12 @@ class ModelInputs:
 
     def groupings(self) -> list[Node]:
         """The factors that give rows their levels of a random term, or their place in a residual structure."""
+        return list(self._groupings)
+
+    @cached_property
+    def _groupings(self) -> tuple[Node, ...]:
         random = [levels_of(spec.grouping) for spec in self.formula.random if spec.grouping]
-        return list(dict.fromkeys([*random, *self._residual_groupings()]))
+        return tuple(dict.fromkeys([*random, *self._residual_groupings()]))
 
     def expressions(self) -> list[Node]:
         """Everything that is evaluated on the rows."""

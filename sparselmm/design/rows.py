@@ -20,6 +20,7 @@ from ..runtime.threads import on_threads
 # BLAS is some ten times as quick as a sparse product, so it wins on many vectors once a tenth of the entries are there.
 _MANY_VECTORS = 32
 _DENSE_SHARE = 10
+_FEW_CELLS = 20_000  # of the sparse columns, up to which their cross-products are quicker written out
 _FEW_COLUMNS = 140  # up to which BLAS wins on any vectors, because a sparse product has more overhead
 ROWS_AT_ONCE = 32_768  # of a large design, so that intermediate results stay in the cache and take little memory
 _OPERATIONS_AN_ENTRY = 20.0  # of the sparse columns, in their product with the dense ones
@@ -116,6 +117,13 @@ class RowsLessBase(Rows):
         return self.written_out().combined(weights)
 
 
+def _stored_sparse(matrix: np.ndarray) -> sp.csr_matrix:
+    """`sp.csr_matrix(matrix)`, without its detour through another format."""
+    rows, columns = matrix.nonzero()
+    starts = rows.searchsorted(np.arange(len(matrix) + 1))
+    return sp.csr_matrix((matrix[rows, columns], columns.astype(np.int32), starts.astype(np.int32)), matrix.shape)
+
+
 @dataclass(frozen=True)
 class Gram:
     """`scale` times the weighted cross-products of [Z X y]: sparse by sparse, sparse by dense, and dense by dense."""
@@ -128,11 +136,23 @@ class Gram:
     @classmethod
     def of(cls, rows: Rows, weighted: Rows) -> Gram:
         """[S D]′ W [S D], from the `rows` [S D] and the `weighted` rows W [S D]."""
+        count, split = rows.sparse.shape
+        if count * split <= _FEW_CELLS and split <= _FEW_COLUMNS:
+            St = rows.sparse.toarray().T
+            StWS = _stored_sparse(St @ weighted.sparse.toarray())
+            return cls(StWS, St @ weighted.dense, rows.dense.T @ weighted.dense)
         StWS = cross_products(rows.sparse, weighted.sparse)
         left_factors = [rows.sparse.T, rows.dense.T]
         operations = _OPERATIONS_AN_ENTRY * rows.sparse.nnz
         StWD, DtWD = on_threads(lambda left: left @ weighted.dense, left_factors, operations)
         return cls(StWS, StWD, DtWD)
+
+    def with_scale(self, scale: float) -> Gram:
+        """The same cross-products, times another scale."""
+        scaled = Gram(self.sparse, self.cross, self.dense, scale)
+        if sum(self.cross.shape) <= _FEW_COLUMNS:  # Every product will need it, and SciPy is slow to fill it anew.
+            scaled.__dict__["whole"] = self.whole * (scale / self.scale)
+        return scaled
 
     def of_design(self) -> sp.csr_matrix:
         """The cross-products of [Z X] without y, as one sparse matrix."""

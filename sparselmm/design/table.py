@@ -44,13 +44,15 @@ class Table:
         columns = {}
         gaps = {}
         zones = {}
-        present = names_in(frame)
         for node in wanted:
             name = node.value
             if name in columns:
                 continue
-            check_present(node, present)
-            series = frame[name] if name in frame.columns else frame.index.get_level_values(name)
+            if name in frame.columns:
+                series = frame[name]
+            else:
+                check_present(node, names_in(frame))
+                series = frame.index.get_level_values(name)
             if series.ndim != 1:
                 raise Error(f"The data have {series.shape[1]} columns named '{name}'. Rename or drop all but one.")
             column = typed(series, name)

@@ -259,7 +259,7 @@ class Likelihood(AbstractLikelihood):
         """Multiplying the likelihood by θ₁ adds −2 log θ₁ to the deviance (Li and Lahiri, 2010)."""
         slope = np.zeros(len(theta))
         if not self.adjusted:
-            return Adjustment(0.0, slope, np.diag(slope))
+            return Adjustment(0.0, slope, np.zeros((len(theta), len(theta))))
         slope[0] = 1 / theta[0]
         return Adjustment(-2 * float(np.log(theta[0])), -2 * slope, np.diag(slope**2))
 

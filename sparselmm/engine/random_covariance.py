@@ -116,6 +116,8 @@ class TermCovariance:
         width = self.width
         count = left.shape[1]
         pairs = self.by_level(left).T @ self.by_level(right)
+        if count == 1:
+            return pairs
         return np.einsum("axbx->ab", pairs.reshape(width, count, width, count))
 
     def quadratic_forms(self, s: np.ndarray, related: np.ndarray) -> np.ndarray:
@@ -127,7 +129,8 @@ class TermCovariance:
     def contracted(self, matrix: np.ndarray, of_rho: Sequence[float]) -> np.ndarray:
         """Σ_ab matrix[a, b] ∂G₀[a, b]/∂θ_j for each of the term's parameters, with `of_rho` added to those of K."""
         by_parameter = self.tangents.reshape(len(self.tangents), -1) @ matrix.ravel()
-        by_parameter[len(by_parameter) - len(of_rho) :] += of_rho
+        if len(of_rho):
+            by_parameter[-len(of_rho) :] += of_rho
         return by_parameter
 
 

@@ -29,6 +29,8 @@ from .parameters import Parameters, Point
 from .random_covariance import RandomCovariance
 from .residuals.weighting import Weighting
 
+_ROUNDING = np.finfo(float).eps / 2
+
 
 @dataclass(frozen=True)
 class Elimination:
@@ -120,7 +122,7 @@ class Solution:
         """
         before = self.weighting.sums_of_squares()
         after = self.elimination.schur.diagonal()
-        return float(np.max(before / np.maximum(after, np.finfo(float).eps / 2 * before)))
+        return float((before / np.maximum(after, _ROUNDING * before)).max())
 
     def solve(self, sides: np.ndarray) -> np.ndarray:
         """Ψ sides = Ψ₀ sides + B Φ B′ sides, for k right-hand sides, (size, k)."""
@@ -145,7 +147,7 @@ class Solution:
         """All of Ψ = Ψ₀ + B Φ B′, (size, size). It is only for equations that are few."""
         if self.factor is None:
             return self.dense_inverse
-        B = np.vstack([-self.border, np.eye(len(self.dense_inverse))])
+        B = np.concatenate([-self.border, np.eye(len(self.dense_inverse))])
         Psi = multiply(B @ self.dense_inverse, B.T)
         Psi[: self.sparse_size, : self.sparse_size] += self.factor.whole()
         return Psi

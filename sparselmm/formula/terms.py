@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
@@ -39,6 +40,14 @@ class Formula:
 
 def read_formula(text: str, residual: str | None = None, *, repeated: bool = False) -> Formula:
     """Read an `lmm` formula. With `repeated`, its one `structure(visit | id)` is the residual's, as in R's mmrm."""
+    if isinstance(text, str) and isinstance(residual, str | None):
+        return _read_formula(text, residual, repeated)
+    return _read_formula.__wrapped__(text, residual, repeated)  # which refuses them
+
+
+@functools.lru_cache(maxsize=32)
+def _read_formula(text: str, residual: str | None, repeated: bool) -> Formula:
+    """It is cached, because a fit reads its formula several times and a simulation fits it many times."""
     outcome, right = parse(text)
     random: list[RandomSpec] = []
     fixed_summands = []

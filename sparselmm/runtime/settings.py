@@ -47,11 +47,15 @@ def _default_threads() -> int:
     return threads
 
 
+def backend() -> str:
+    """The back end in force."""
+    name = _chosen.get("backend") or os.environ.get("SPARSELMM_BACKEND") or "auto"
+    return choice("The back end", name, BACKENDS)
+
+
 def current() -> Settings:
     """The settings in force."""
-    backend = _chosen.get("backend") or os.environ.get("SPARSELMM_BACKEND") or "auto"
-    threads = chosen_threads() or _default_threads()
-    return Settings(threads, choice("The back end", backend, BACKENDS))
+    return Settings(chosen_threads() or _default_threads(), backend())
 
 
 def choose(threads: int | None, backend: str | None) -> None:

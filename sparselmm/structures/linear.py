@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..runtime.lazy import cached_property
-from .base import Cone, Kind, Pairs, Structure, indicators
+from .base import Cone, Kind, Move, Pairs, Structure, indicators
 from .lagged import Lagged
 
 
@@ -56,6 +56,9 @@ class Linear(Structure):
 
     def first(self, theta: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         return indicators(self.index(i, j), len(self.names))
+
+    def change(self, theta: np.ndarray, move: Move, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+        return self.entries(move.first, i, j)
 
     def cones(self, keep: float) -> list[Cone]:
         slopes = indicators(self._whole_index, len(self.names))

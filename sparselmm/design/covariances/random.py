@@ -11,13 +11,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag
 
 from ...errors import Error, NotIdentified, listed, suggestion, warn
 from ...formula.bars import AxisSpec
 from ...formula.syntax import Node, levels_of
 from ...formula.terms import Formula, RandomSpec, term_label
 from ...labels.levels import Labels, merged_levels
+from ...linalg.dense.small import triangular_inverse
 from ...relationships.neighbours import Neighbours
 from ...relationships.relationship import Relationship
 from ...runtime import limits
@@ -177,7 +178,7 @@ def whitening(name: str, effects: Sequence[str], factor: np.ndarray, rows: int) 
             "before it, so its variance is not identified. Remove it."
         )
     R = factor * np.sign(factor.diagonal())[:, None]  # with a positive diagonal, which makes it unique
-    return solve_triangular(R, np.sqrt(rows) * np.eye(len(R)))
+    return np.sqrt(rows) * triangular_inverse(R)
 
 
 def settle_terms(

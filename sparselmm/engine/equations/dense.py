@@ -5,6 +5,7 @@ They need no kernel, so a small model waits for no compilation. The symbols are 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -23,12 +24,13 @@ from .sparse import penalty_matrix
 
 MOST_COLUMNS = 128  # Beyond about this many, the kernels are quicker once they are compiled.
 _CALLS = 1e7  # Python's share of an evaluation, as a `Cost`
+_WHOLE_T = 64  # columns, up to which one product with all of T is quicker than those with its blocks
 _PAIRS_AT_ONCE = 4096
 
 
 def suits_dense(terms: Sequence[RandomTerm], size: int) -> bool:
     """Whether `size` sparse columns are few, every K has an inverse, and the user has named no sparse back end."""
-    if size > MOST_COLUMNS or settings.current().backend != "auto":
+    if size > MOST_COLUMNS or settings.backend() != "auto":
         return False
     return not any(len(dense_levels(term)) for term in terms)
 
@@ -74,16 +76,21 @@ class _DenseFactor:
             self.penalty = _full_penalty(relationships, equations.terms, len(self.penalty))
 
         size = len(self.penalty)
+        self.T: np.ndarray | None = None
+        if size <= _WHOLE_T:
+            self.T = self._times_T(np.eye(size))
         self.Tt_A = self._times_T(gram.whole[:size, :size], transposed=True)
         C = self._times_T(self.Tt_A.T, transposed=True)
         penalised = slice(0, covariance.size if fixed else size)  # fixed effects that are estimated have no penalty
         C[penalised] += self.penalty[penalised]
         self.cholesky, failed = lapack.dpotrf(C, lower=1)
-        if failed or not np.isfinite(self.cholesky.trace()):
+        if failed or not math.isfinite(self.cholesky.trace()):
             raise np.linalg.LinAlgError("the equations are not positive definite")
 
     def _times_T(self, vectors: np.ndarray, transposed: bool = False) -> np.ndarray:
         """T or T′ times vectors, (size, k)."""
+        if self.T is not None:
+            return (self.T.T if transposed else self.T) @ vectors
         out = np.empty(vectors.shape)
         for term in self.covariance:
             L = term.root.factor

@@ -129,7 +129,7 @@ class _Scaled(Weighting):
         self.variance = variance
         self.weights = form.parameters.model.weights
         self.places = np.arange(form.parameters.size)[form.parameters.residual_span]
-        self.gram = Gram(form.gram.sparse, form.gram.cross, form.gram.dense, scale=1 / variance)
+        self.gram = form.gram.with_scale(1 / variance)
         self.logdet = form.parameters.model.nobs * float(np.log(variance))
 
     def row_space(self) -> RowSpace | None:

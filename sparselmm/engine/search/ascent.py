@@ -33,6 +33,7 @@ from .steps import Step, newton_step
 
 # Lengths of steps, in standard errors.
 _TOLERANCE = (1e-6, 1e-4)  # the search ends below this; it grows with N, as the rounding in the score does
+_ARRIVED = 1e-8  # scoring can end in one step, as in a balanced design; no other information would then go on
 _ACCEPTABLE = 1e-3  # a search that rounding stops this near has converged
 _NEARBY = 0.1  # after a shorter step, an expected information that was costly is used again
 _FAR = 0.3  # beyond this, the observed information is a poor guide
@@ -103,7 +104,7 @@ def ascend(likelihood: Likelihood, evaluation: Evaluation, limit: int, damping: 
         only_row = [likelihood.deviance(evaluation), 0.0, *evaluation.point.theta]
         return Optimum(likelihood, evaluation, True, 0.0, np.array([only_row]))
 
-    tolerance = float(np.clip(1e-9 * parameters.model.nobs, *_TOLERANCE))
+    tolerance = min(max(1e-9 * parameters.model.nobs, _TOLERANCE[0]), _TOLERANCE[1])
     recent: list[Quadratic] = []
     lengths: list[float] = []
     history = []
@@ -172,6 +173,7 @@ def _next_step(
     """Choose the information, and give its step. The first of these that applies is taken.
 
     1. The scoring information, while the search is `thrifty` and scoring steps are long or are shrinking quickly.
+       Likewise if its step is nothing but rounding.
     2. The observed information, if the expected one has a closed form or the search is no longer `thrifty`.
     3. The mean of the scoring and the average information, if there is a closed form or the boundary is curved.
     4. The average information, with secant corrections.
@@ -188,6 +190,8 @@ def _next_step(
     scoring = None
     if not ready_for_newton:
         scoring = step_with(local.scoring)
+        if closed_form and scoring.length < _ARRIVED:
+            return scoring
         converging_quickly = not closed_form and scoring.length < _QUICK * last_length
         if thrifty and (converging_quickly or _is_far(parameters, local.theta, scoring)):
             return scoring

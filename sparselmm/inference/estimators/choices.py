@@ -110,7 +110,7 @@ def error_variance(request: Request) -> np.ndarray:
         return np.zeros((0, 0) if request.joint else 0)
     variance = _engine_variance(request)
     diagonal = variance.diagonal() if request.joint else variance
-    largest = np.nanmax(np.abs(diagonal), initial=1e-20)
+    largest = np.fmax.reduce(np.abs(diagonal), initial=1e-20)
     negative = diagonal < -1e-10 * largest
     if (negative & question.estimable).any():
         warn(

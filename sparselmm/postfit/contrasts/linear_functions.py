@@ -64,8 +64,11 @@ def coefficient_question(analysis: Analysis, names: str | Sequence[str] | None =
     model = analysis.model
 
     def compute(chosen: np.ndarray, key: str | None) -> tuple[Question, pd.Index]:
-        raw = model.raw_rows(sparse_rows([(chosen[:, None], np.ones((1, 1)))], len(chosen), len(model.names)))
-        return analysis.question(raw, estimable=~model.aliased[chosen], key=key), model.names[chosen]
+        if model.sparse_width:
+            raw = model.raw_rows(sparse_rows([(chosen[:, None], np.ones((1, 1)))], len(chosen), len(model.names)))
+        else:
+            raw = model.dense_raw_rows(chosen[:, None] == np.arange(len(model.names)))
+        return analysis.question(raw, estimable=~model.aliased[chosen], key=key), model.names.take(chosen)
 
     if names is None:
         return analysis.estimates.kept("coefficients", lambda: compute(np.arange(len(model.names)), "fixed"))
