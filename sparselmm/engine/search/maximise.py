@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -37,30 +38,43 @@ def maximise(
     parameters that are not identified, where they could be held. With a direct solver, the search uses only the
     members of `AbstractLikelihood`.
     """
-    at_usual_start = None
-    ridge = None
-    at_start_from_part = None
+    first, ridge = _opening(likelihood, start, check, strict)
+    is_sampled = first.engine.sampled
+    if ridge:
+        optimum = _along_ridge(likelihood, first, limit, ridge)
+    else:
+        # No name here may keep the first evaluation, so that its factor is freed once the search has moved on.
+        handed_over = [first]
+        del first
+        optimum = _ascent(likelihood, is_sampled)(likelihood, handed_over.pop(), limit)
+    if check and optimum.converged and not is_sampled:
+        return _highest(optimum, limit)
+    return optimum
+
+
+def _opening(
+    likelihood: Likelihood, start: np.ndarray | None, check: bool, strict: bool
+) -> tuple[Evaluation, Ridge | None]:
+    """The evaluation from which to climb, and with `check` any ridge along which the likelihood is flat."""
     if check and start is None:
         from_part = start_from_part(likelihood)
         at_start_from_part = None if from_part is None else evaluate(likelihood, from_part)
-    if check and at_start_from_part is None:
+        if at_start_from_part is not None:
+            return at_start_from_part, None
+    at_usual_start = None
+    ridge = None
+    if check:
         at_usual_start = _first_evaluation(likelihood)
         ridge = find_ridge(likelihood, at_usual_start, strict)
     at_given_start = None
     if start is not None:
         at_given_start = evaluate(likelihood, likelihood.parameters.with_held_values(start))
-    first = at_given_start or at_start_from_part or at_usual_start or _first_evaluation(likelihood)
-
-    optimum = _along_ridge(likelihood, first, limit, ridge) if ridge else _climb(likelihood, first, limit)
-    if check and optimum.converged and not first.engine.sampled:
-        return _highest(optimum, limit)
-    return optimum
+    return at_given_start or at_usual_start or _first_evaluation(likelihood), ridge
 
 
-def _climb(likelihood: Likelihood, first: Evaluation, limit: int, damping: np.ndarray | float = 0.0) -> Optimum:
-    if first.engine.sampled and likelihood.parameters.free.size:
-        return sampled_ascent(likelihood, first, limit, damping)
-    return ascend(likelihood, first, limit, damping)
+def _ascent(likelihood: Likelihood, is_sampled: bool) -> Callable[..., Optimum]:
+    """The way of climbing that suits an engine with sampled or with exact traces."""
+    return sampled_ascent if is_sampled and likelihood.parameters.free.size else ascend
 
 
 def _first_evaluation(likelihood: AbstractLikelihood) -> Evaluation:
@@ -94,14 +108,15 @@ def _along_ridge(likelihood: Likelihood, first: Evaluation, limit: int, ridge: R
     Values chosen beforehand could bar the way: with two correlations of 0.8, the third cannot be zero.
     """
     parameters = likelihood.parameters
-    top = _climb(likelihood, first, limit, ridge.damping)
+    is_sampled = first.engine.sampled
+    top = _ascent(likelihood, is_sampled)(likelihood, first, limit, ridge.damping)
     central = evaluate(likelihood, ridge.central(top.theta))
-    if central is None or first.engine.sampled or _is_lower(likelihood, top.solution, central):
+    if central is None or is_sampled or _is_lower(likelihood, top.solution, central):
         central = top.solution  # the ridge is curved, or no exact deviance shows that it is straight
     values = parameters.in_user_units(central.point.theta)
     open_values = {number: values[number] for number in ridge.open}
     identified = likelihood.holding({**parameters.held, **open_values})
-    final = _climb(identified, identified.at(central.point.theta), limit - top.iterations)
+    final = _ascent(identified, is_sampled)(identified, identified.at(central.point.theta), limit - top.iterations)
     return _continued(top, final)
 
 

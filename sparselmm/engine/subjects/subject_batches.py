@@ -112,12 +112,11 @@ def _levels_by_shared_column(gram: Gram, span: slice, width: int) -> np.ndarray:
     eliminated_size = span.stop - span.start
     if gram.sparse.shape[1] == eliminated_size:
         return np.arange(eliminated_size // width)
-    indices = gram.sparse.indices
-    is_eliminated = (span.start <= indices) & (indices < span.stop)
-    beyond_last_column = len(gram.cross)
-    columns = np.append(np.where(is_eliminated, beyond_last_column, indices), 0)
     level_starts = gram.sparse.indptr[span.start : span.stop + 1 : width]
-    first_columns = np.minimum.reduceat(columns, level_starts)[:-1]
+    beyond_last_column = np.int32(len(gram.cross))
+    columns = np.append(gram.sparse.indices[level_starts[0] : level_starts[-1]], beyond_last_column)
+    columns[(span.start <= columns) & (columns < span.stop)] = beyond_last_column
+    first_columns = np.minimum.reduceat(columns, level_starts[:-1] - level_starts[0])
     return np.argsort(first_columns, kind="stable")
 
 
