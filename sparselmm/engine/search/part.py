@@ -21,6 +21,7 @@ from ...design.observations import HeldRows
 from ...design.partitions import Whole
 from ...design.rows import Rows
 from ...errors import Error
+from ...linalg.sparse.cross_products import column_counts
 from ...linalg.sparse.pattern import ones_like
 from ..likelihood import Likelihood
 from .ascent import ascend
@@ -101,7 +102,7 @@ def _chosen_rows(model: Model) -> np.ndarray:
 
 
 def _entries_by_level(sparse: sp.csr_matrix, term: RandomTerm) -> np.ndarray:
-    by_column = np.bincount(sparse.indices, minlength=sparse.shape[1])
+    by_column = column_counts(sparse)
     return by_column[term.span].reshape(-1, term.width).sum(1)
 
 

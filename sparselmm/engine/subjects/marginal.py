@@ -54,6 +54,7 @@ class BySubject(ResidualForm):
     Attributes:
         number: The number of the eliminated term. None if only the residual is by subject.
         span: That term's columns among all the model's.
+        width: d, that term's effects for each level.
         components: The components of V.
         places: Where the parameters of V stand in θ.
         leftover: What the artificial rows leave over, for independent residuals. None under a residual structure.
@@ -73,7 +74,7 @@ class BySubject(ResidualForm):
         self.cost = subjects.work
         where = "in numba" if subjects.here else "on the workers"
         self.description = f"elimination level by level {where}"
-        self._width = width_of(parameters.model, number)
+        self.width = width_of(parameters.model, number)
         self._latest: tuple[bytes, Sums] | None = None
 
     def entries(self) -> sp.csr_matrix:
@@ -123,7 +124,7 @@ class BySubject(ResidualForm):
 
     def _random_parts(self, point: Point, first: np.ndarray, second: np.ndarray | None) -> np.ndarray:
         """G₀ at the point, and then its changes as in `combinations`. Returns (m, d, d)."""
-        parts = np.zeros((1 + len(first), self._width, self._width))
+        parts = np.zeros((1 + len(first), self.width, self.width))
         if self.number is None:
             return parts
         theta = point.theta
@@ -302,6 +303,7 @@ class _SubjectEffects(Eliminated):
         self.form = form
         self.point = point
         self.span = form.span
+        self._level_count = (form.span.stop - form.span.start) // form.width
 
     def _over_batches(self, visit: Callable[[Whitened], None], combinations: Combinations) -> None:
         on_threads(lambda batch: visit(Whitened.of(batch, combinations)), self.form.subjects.batches, self.form.cost)
@@ -314,7 +316,20 @@ class _SubjectEffects(Eliminated):
         return gains
 
     def effects(self, vector: np.ndarray) -> np.ndarray:
-        return self._gains.times(vector)
+        """ũ = G₀Z′V⁻¹e, where e = y − Uτ̃. Returns (levels × d, 1)."""
+        combinations = self.form.without_derivatives(self.point)
+        G0 = combinations.random[0]
+        by_level = np.empty((self._level_count, len(G0)))
+
+        def fill_batch(whitened: Whitened) -> None:
+            batch = whitened.batch
+            Z_tilde = product(whitened.S, batch.z)
+            e_tilde = product(whitened.S, batch.times(vector))
+            ZtVe = product(Z_tilde, e_tilde, transpose_left=True)[:, 0]
+            by_level[batch.levels] = (G0 @ ZtVe).T
+
+        self._over_batches(fill_batch, combinations)
+        return by_level.reshape(-1, 1)
 
     def variances(self, rows: Rows, psi: np.ndarray) -> np.ndarray:
         form = self.form
@@ -325,7 +340,7 @@ class _SubjectEffects(Eliminated):
             return self._gains.variances(rows, self.span, psi)
         variances = np.zeros(len(rows))
         if len(outside) < len(rows):
-            errors = LevelErrors((self.span.stop - self.span.start) // len(G0), G0, psi)
+            errors = LevelErrors(self._level_count, G0, psi)
             self._over_batches(errors.fill, combinations)
             variances = within_levels(rows, self.span, errors.blocks)
         if len(outside):
@@ -334,22 +349,24 @@ class _SubjectEffects(Eliminated):
         return variances
 
     def sensitivities(self, vector: np.ndarray, of_unknowns: np.ndarray) -> np.ndarray:
-        """∂ũ/∂θ_j = G_j Z′V⁻¹e − G₀ Z′V⁻¹V_jV⁻¹e − B𝔣_j, where e = y − Uτ̃. Returns (levels × d, r)."""
+        """∂ũ/∂θ_j = G_j Z′V⁻¹e − G₀ Z′V⁻¹V_jV⁻¹e − G₀ Z′V⁻¹U𝔣_j, where e = y − Uτ̃. Returns (levels × d, r)."""
         form = self.form
-        out = self._gains.times(-of_unknowns)
-        by_level = out.reshape(len(form.layout.starts), -1, out.shape[1])  # a view, (levels, d, r)
         combinations = form.with_derivatives(self.point)
         G0 = combinations.random[0]
         G_j = combinations.random[1:]
+        by_level = np.empty((self._level_count, len(G0), of_unknowns.shape[1]))
 
-        def add_batch(whitened: Whitened) -> None:
+        def fill_batch(whitened: Whitened) -> None:
             batch = whitened.batch
             Z_tilde = product(whitened.S, batch.z)
-            e_tilde = product(whitened.S, batch.times(vector[:, 0]))
+            e_tilde = product(whitened.S, batch.times(vector))
+            Uf_tilde = product(whitened.S, batch.times(of_unknowns))
+            ZtVUf = product(Z_tilde, Uf_tilde, transpose_left=True)  # (d, r, L)
             # Z′V⁻¹V_jV⁻¹e, (m, d, L). The first has V_0 = V, and so it is Z′V⁻¹e.
             ZtVe = product(Z_tilde, product(whitened.V_tilde, e_tilde), transpose_left=True)[:, :, 0]
-            changes = G_j @ ZtVe[0] - G0 @ ZtVe[1:]
-            by_level[batch.levels[:, None], :, form.places] += changes.transpose(2, 0, 1)
+            changes = -G0 @ ZtVUf.transpose(1, 0, 2)  # (r, d, L)
+            changes[form.places] += G_j @ ZtVe[0] - G0 @ ZtVe[1:]
+            by_level[batch.levels] = changes.T
 
-        self._over_batches(add_batch, combinations)
-        return out
+        self._over_batches(fill_batch, combinations)
+        return by_level.reshape(-1, of_unknowns.shape[1])

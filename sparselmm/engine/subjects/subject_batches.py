@@ -75,13 +75,13 @@ class SubjectBatch:
             _add_around(self.starts, self.columns, self.values, self.dense, np.ascontiguousarray(matrix), UMUt)
         return UMUt
 
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        """Uv for each subject's rows U and one vector v over the reduced system. Returns (n, 1, L)."""
-        dense_part = vector[len(vector) - self.dense_width :]
-        Uv = np.tensordot(dense_part, self.dense, (0, 1))
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        """UM for each subject's rows U and the k columns of one matrix M over the reduced system. Returns (n, k, L)."""
+        dense_part = vectors[len(vectors) - self.dense_width :]
+        UM = dense_part.T @ self.dense
         if len(self.columns):
-            _add_columns_times(self.starts, self.columns, self.values, np.ascontiguousarray(vector), Uv)
-        return Uv[:, None]
+            _add_columns_times(self.starts, self.columns, self.values, np.ascontiguousarray(vectors.T), UM)
+        return UM
 
 
 def from_cross_products(gram: Gram, span: slice, width: int) -> list[SubjectBatch]:
@@ -233,14 +233,16 @@ def _gather(
 
 @kernel
 def _add_columns_times(
-    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, vector: np.ndarray, out: np.ndarray
+    starts: np.ndarray, columns: np.ndarray, values: np.ndarray, vectors: np.ndarray, out: np.ndarray
 ) -> None:
-    for subject in range(len(starts) - 1):
-        for a in range(len(out)):
-            total = 0.0
-            for entry in range(np.uint64(starts[subject]), np.uint64(starts[subject + 1])):
-                total += values[entry, a] * vector[np.uint32(columns[entry])]
-            out[a, subject] += total
+    """Adds the sparse columns' share of `SubjectBatch.times` to `out`. `vectors` has one vector in each row."""
+    for k in range(len(vectors)):
+        for subject in range(len(starts) - 1):
+            for a in range(len(out)):
+                total = 0.0
+                for entry in range(np.uint64(starts[subject]), np.uint64(starts[subject + 1])):
+                    total += values[entry, a] * vectors[k, np.uint32(columns[entry])]
+                out[a, k, subject] += total
 
 
 @kernel

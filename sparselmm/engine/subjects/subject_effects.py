@@ -71,16 +71,6 @@ class Gains:
         first = self.layout.starts[batch.levels[0]]
         self.sparse[first : first + len(batch.columns)] = batch.times_values(K)
 
-    def times(self, vectors: np.ndarray) -> np.ndarray:
-        """B times vectors over the reduced system. Returns (levels × d, vectors)."""
-        layout = self.layout
-        levels, width, dense_width = self.dense.shape
-        out = self.dense.reshape(-1, dense_width) @ vectors[-dense_width:]
-        out = out.reshape(levels, width, -1)
-        if len(layout.columns):
-            _add_sparse(layout.starts, layout.stops, layout.columns, self.sparse, np.ascontiguousarray(vectors), out)
-        return out.reshape(levels * width, -1)
-
     def variances(self, rows: Rows, span: slice, psi: np.ndarray) -> np.ndarray:
         """ℓ′Ψℓ for each row ℓ over all the model's columns, of which `span` are the subjects'. `psi` is Ψ_reduced."""
         sparse = rows.sparse
@@ -218,18 +208,6 @@ def gains_of(S: np.ndarray, Z: np.ndarray, G0: np.ndarray, residual: np.ndarray)
     conditional = times(times(KZ_less_I, G, as_is, as_is), KZ_less_I, as_is, transposed)
     conditional += times(times(K, R, as_is, as_is), K, as_is, transposed)
     return K, conditional
-
-
-@kernel
-def _add_sparse(
-    starts: np.ndarray, stops: np.ndarray, columns: np.ndarray, B: np.ndarray, vectors: np.ndarray, out: np.ndarray
-) -> None:
-    """Adds the sparse columns of B, times the vectors, to `out`."""
-    for level in range(len(starts)):
-        for entry in range(starts[level], stops[level]):
-            for a in range(B.shape[1]):
-                for k in range(vectors.shape[1]):
-                    out[level, a, k] += B[entry, a] * vectors[columns[entry], k]
 
 
 @kernel

@@ -113,7 +113,7 @@ class TwoPassMarginal(Marginal):
 
         def forms_of(batch: SubjectBatch) -> np.ndarray:
             whitened = Whitened.of(batch, combinations)
-            e_tilde = product(whitened.S, batch.times(vector[:, 0]))
+            e_tilde = product(whitened.S, batch.times(vector))
             V_tilde_e = product(whitened.V_tilde, e_tilde).reshape(len(whitened.V_tilde), -1)
             return V_tilde_e @ V_tilde_e.T
 

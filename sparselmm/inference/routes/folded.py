@@ -46,8 +46,7 @@ def folded_route(evaluation: Evaluation, rows: Rows, root: np.ndarray, shared: S
     size_of_G_moves = _size_of_G_moves(evaluation, root)
     if size_of_G_moves > _LARGEST_MOVES or not suits_closed_form(evaluation):
         return None
-    width = evaluation.parameters.model.terms[weighting.form.number].width  # type: ignore[index]
-    outside = rows_outside(rows, weighting.form.span, width)
+    outside = rows_outside(rows, weighting.form.span, weighting.form.width)
     if outside is None:
         return None
     route = Folded(evaluation, rows, root, shared, outside, size_of_G_moves)
