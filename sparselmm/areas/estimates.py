@@ -93,7 +93,8 @@ class _BackTransformed(_OnModelScale):
         g1 = likelihood.at(estimates.solution.point, False).variances(question.rows)
         if question.unobserved:
             g1 = g1 + question.unobserved.value
-        return np.where(self.areas.share > 0, estimates.scale**2 * g1, 0)
+        is_uncertain = self.areas.share > 0  # the other areas' means are known exactly
+        return np.where(is_uncertain, estimates.scale**2 * g1, 0)
 
     def estimates(self) -> np.ndarray:
         eta = super().estimates()
@@ -121,7 +122,10 @@ class _BackTransformed(_OnModelScale):
         """Weighted sums of h(η), with symmetric limits.
 
         Each area's error is split in two: its regression on the error of η̂, whose slope is E h′(η) and which carries
-        the correlations between areas, and a remainder that is taken as independent.
+        the correlations between areas, and a remainder that is taken as independent. With the weights a_i, the slopes
+        b_i = E h′(η_i), and the MSEs m_i of η̂_i and M_i of the area's estimate in the users' units,
+
+            MSE = MSE(Σ a_i b_i η̂_i) + Σ a_i² max(M_i − b_i² m_i, 0).
         """
         on_model_scale = prediction_table(self.analysis.estimates, self.means, self.options, None)
         eta = on_model_scale["estimate"].to_numpy()

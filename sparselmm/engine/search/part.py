@@ -87,7 +87,8 @@ def _chosen_rows(model: Model) -> np.ndarray:
     """The numbers of about `_SHARE` of the rows, which are all those of some levels of one term."""
     by_size = sorted(model.terms, key=lambda term: -len(term.levels))
     related = [term for term in by_size if not term.relationship.independent]
-    term = related[0] if related else by_size[:2][-1]
+    second_largest = by_size[1] if len(by_size) > 1 else by_size[0]
+    term = related[0] if related else second_largest
     order = np.random.default_rng(0).permutation(len(term.levels))
     generations = term.relationship.generations()
     if generations is not None:

@@ -4,6 +4,9 @@ The rows of subject i have covariance V_i = Z_i G₀ Z_i′ + R_i, and subjects 
 So V = diag(V_i) can play the part of R. Only the other columns U stay in the equations, which are then called the
 *reduced system*. A step of the search is one pass over the subjects and a sum of small matrices.
 
+With independent residuals, a subject's real rows are replaced by d *artificial rows* with the same cross-products with
+Z_i (`subject_batches.py`). The rest of the data is the *leftover*, whose covariance is σ²I (`held_subjects.py`).
+
 `marginal.py` is the place to start. Shapes in this folder use these letters:
 
     L   the subjects in one batch            n   the rows of each of them

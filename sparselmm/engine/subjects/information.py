@@ -1,6 +1,7 @@
 """The expected information of a model with a large reduced system, without products of large matrices.
 
-The symbols are those of `few_equations.py`, with V in the place of R. Twice the information is
+A, A_j, A_jk and Ṽ_j are as in `marginal.py`. As in `../few_equations.py`, H = I − ΨA and M = AH, and G_j is
+∂G/∂θ_j. Twice the information is
 
     tr(G_j M G_k M)                                  for two parameters of the reduced system's terms,
     tr(G_j H′A_k H)                                  for one of those and one of V,
@@ -31,8 +32,11 @@ def _signs(seed: int, rows: int, count: int) -> np.ndarray:
 def rough_expected(evaluation: Evaluation) -> np.ndarray:
     """The expected information, (r, r), well enough for a Newton step.
 
-    It takes A_j as ρ_j A and A_jk as ρ_j ρ_k A, where ρ_j = tr(ΨA_j) / tr(ΨA). Since Σ = Σ_j w_j Σ_j, with w as in
-    `TwoPassMarginal`, the information times w is ½ tr(𝒫Σ_j). That gives the two traces that are still needed.
+    It takes A_j as ρ_j A and A_jk as ρ_j ρ_k A, where ρ_j = tr(ΨA_j) / tr(ΨA). Two kinds of trace are then still
+    needed. With w as in `TwoPassMarginal`, var(y) = Σ is the sum of its derivatives Σ_j times w_j, so the information
+    times w is ½ tr(𝒫Σ_j). That gives them both, by sums over the parameters of the reduced system's terms:
+
+        tr(G_j H′AH) = tr(𝒫Σ_j) − Σ_k w_k tr(G_j M G_k M),    tr(ΨAΨA) = tr(ΨA) − Σ_j w_j tr(G_j H′AH).
     """
     weighting = evaluation.weighting
     assert isinstance(weighting, TwoPassMarginal)

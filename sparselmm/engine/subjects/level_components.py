@@ -38,7 +38,8 @@ class LevelComponents:
         psi, lambda_: (levels, d, d).
         through_reduced: (levels, d, d). KQK′, the part of Ψ that comes from the reduced system.
         slopes: (k, levels, d, d).
-        size_of_moves: A bound, for every subject, on the eigenvalues of Σ ΔṼ², summed over the directions.
+        size_of_moves: A bound, for every subject, on the eigenvalues of Σ ΔṼ², summed over the directions. It
+            serves as the ε² of `folded.py` for V.
         size_beyond_rates: The same for Σ (ΔṼ − ρI)².
     """
 

@@ -1,7 +1,14 @@
 """The subjects' marginal covariance V = ZG₀Z′ + R, as the form of R that the reduced system sees.
 
-`BySubject` holds the data, and `Marginal` is V at one point. Everything that `residuals/weighting.py` asks of R comes
-from the sums of a pass over the subjects (`sums.py`).
+`BySubject` holds the data, and `Marginal` is V at one point. Let U be the columns of the reduced system, with y last,
+and let V_j and V_jk be the first and second derivatives of V by θ. Everything that `residuals/weighting.py` asks of R
+comes from these sums of a pass over the subjects (`sums.py`):
+
+    A = U′V⁻¹U,    A_j = U′V⁻¹V_jV⁻¹U,    A_jk = U′V⁻¹V_jV⁻¹V_kV⁻¹U,    log|V|,    tr(Ṽ_j),    tr(Ṽ_jṼ_k).
+
+Here Ṽ_j = SV_jS′ for an S with SVS′ = I, so that tr(Ṽ_j) = tr(V⁻¹V_j). Each of the A is stored as a vector, with one
+*slot* for each pair of columns that meet (`reduced_system.py`). The reduced system has the estimates τ̃, whose errors
+have the covariance Ψ. `vector` is v = (−τ̃, 1), so that Uv holds the residuals, and 𝒫 is the REML projection.
 """
 
 from __future__ import annotations
@@ -117,6 +124,7 @@ class BySubject(ResidualForm):
             if second is not None:
                 second_weights[1:] = second
 
+        # Independent residuals add a multiple of I to each matrix: σ² to V, and the change in σ² to a change of V.
         identity = first_weights[:, parameters.residual_span].sum(1)
         if self.leftover is not None:
             identity[0] = parameters.independent_variance(point)
@@ -267,7 +275,7 @@ class Marginal(Weighting):
         return self.sums.traces[0, 1:] - traces_Psi_A
 
     def curvature(self, inverse: Inverse, vector: np.ndarray) -> np.ndarray | float:
-        """tr(V⁻¹V_jk) − tr(ΨB) − v′Bv, where B = U′V⁻¹V_jkV⁻¹U comes from a new pass."""
+        """tr(V⁻¹V_jk) − tr(ΨC) − v′Cv, where C = U′V⁻¹V_jkV⁻¹U comes from a new pass."""
         if not self._curved_pairs:
             return 0.0
         size = self.form.parameters.size
@@ -316,7 +324,7 @@ class _SubjectEffects(Eliminated):
         return gains
 
     def effects(self, vector: np.ndarray) -> np.ndarray:
-        """ũ = G₀Z′V⁻¹e, where e = y − Uτ̃. Returns (levels × d, 1)."""
+        """ũ = G₀Z′V⁻¹e, for the residuals e = Uv. Returns (levels × d, 1)."""
         combinations = self.form.without_derivatives(self.point)
         G0 = combinations.random[0]
         by_level = np.empty((self._level_count, len(G0)))
@@ -349,7 +357,10 @@ class _SubjectEffects(Eliminated):
         return variances
 
     def sensitivities(self, vector: np.ndarray, of_unknowns: np.ndarray) -> np.ndarray:
-        """∂ũ/∂θ_j = G_j Z′V⁻¹e − G₀ Z′V⁻¹V_jV⁻¹e − G₀ Z′V⁻¹U𝔣_j, where e = y − Uτ̃. Returns (levels × d, r)."""
+        """∂ũ/∂θ_j = G_j Z′V⁻¹e − G₀ Z′V⁻¹V_jV⁻¹e − G₀ Z′V⁻¹U𝔣_j. Returns (levels × d, r).
+
+        The residuals are e = Uv, and G_j is ∂G₀/∂θ_j. The columns of `of_unknowns` are 𝔣_j = ∂τ̃/∂θ_j.
+        """
         form = self.form
         combinations = form.with_derivatives(self.point)
         G0 = combinations.random[0]

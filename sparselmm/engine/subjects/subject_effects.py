@@ -1,8 +1,9 @@
 """The eliminated subjects' own effects, by back substitution.
 
-Let U be a subject's rows of the reduced system, whose estimates are τ̃. With the gain K = G₀Z′V⁻¹ and B = KU, the
-subject's effects are ũ = K(y − Uτ̃). Their error is an independent part with covariance G₀ − KZG₀, less B times the
-error of τ̃. So a linear function ℓ = (ℓ_u, ℓ_reduced) of all the effects has the error variance
+Let U be a subject's rows of the reduced system, with y last. That system has the estimates τ̃, and v = (−τ̃, 1) makes
+e = Uv the subject's residuals. With the gain K = G₀Z′V⁻¹ and B = KU, the subject's effects are ũ = Ke = Bv. Their error
+is an independent part with covariance G₀ − KZG₀, less B times the error of τ̃. So a linear function
+ℓ = (ℓ_u, ℓ_reduced) of all the effects has the error variance
 
     ℓ′Ψℓ = ℓ_u′(G₀ − KZG₀)ℓ_u + b′Ψ_reduced b,    b = ℓ_reduced − B′ℓ_u.
 """

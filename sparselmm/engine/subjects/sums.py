@@ -77,6 +77,7 @@ def summed(
     matrix_count = len(combinations.random)
     pair_count = len(pairs_of(matrix_count, doubles)[0])
     work = work_of(batches, matrix_count)
+    # The batches are dealt into shares, which threads sum separately.
     affordable_shares = work / (_WORK_FOR_A_SUM * reduced.count * pair_count)
     if affordable_shares > 2:  # a second share halves the time, and further ones may find no core
         affordable_shares = max(2, affordable_shares / 4)

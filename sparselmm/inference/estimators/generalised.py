@@ -80,7 +80,16 @@ def _clusters_less_one(request: Request) -> np.ndarray:
 
 
 def _cr0(request: Request) -> np.ndarray:
-    """Φ (Σ s s′) Φ + Γ, over the clusters' scores s for the coefficients and the family's parameters."""
+    """Φ (Σ s s′) Φ + Γ, over the clusters' scores s for the coefficients α and the family's parameters ψ.
+
+    Let ℓ be a row's log-density, η its linear predictor and x its row of X. `RowScores` holds its `score` g = ∂ℓ/∂η,
+    its `weight` w = −∂²ℓ/∂η², its `psi_score` ∂ℓ/∂ψ and its `cross` c = −∂²ℓ/∂η∂ψ. The row adds to its cluster's s
+
+        x (g − w m) for α,    and    ∂ℓ/∂ψ − c m for ψ,    where m = Z (Z′ diag(w) Z + G⁻¹)⁻¹ (Z′g − G⁻¹û).
+
+    The terms in m, (N,), are there because the modes û move with α and ψ. Under Laplace's method the scores include the
+    slope of the log-determinant, so Z′g differs from G⁻¹û. Under the other methods the two are equal, and m is zero.
+    """
     estimates = request.estimates
     likelihood = estimates.likelihood
     assert isinstance(likelihood, GeneralisedLikelihood)
@@ -92,24 +101,25 @@ def _cr0(request: Request) -> np.ndarray:
     clusters = _clusters(request)
     claim(24.0 * len(clusters) * len(request.question), "variance='cr0'", "Ask for fewer coefficients at a time.")
 
-    # Under Laplace's method a row's score also reaches the coefficients through the modes. Otherwise this is zero.
     Ginv_u = likelihood.profile.solved.Ginv_u
+    random_width = len(Ginv_u)
     excess = np.zeros((solution.size, 1))
-    excess[: len(Ginv_u), 0] = (design.sparse.T @ rows.score)[: len(Ginv_u)] - Ginv_u
-    of_modes = design.sparse @ solution.known_fixed.solve(excess)[: solution.sparse_size, 0]
+    excess[:random_width, 0] = (design.sparse.T @ rows.score)[:random_width] - Ginv_u
+    m = design.sparse @ solution.known_fixed.solve(excess)[: solution.sparse_size, 0]
 
+    # ΦL′ for the targets L, with zeros in the places of the random effects.
     influence = solution.solve(solution.columns(request.question.rows))[:-1]
-    influence[: len(Ginv_u)] = 0
+    influence[:random_width] = 0
     of_alpha, of_psi = np.split(influence, [len(influence) - rows.psi_score.shape[1]])
-    by_row = (design @ of_alpha) * (rows.score - rows.weight * of_modes)[:, None]
-    by_row += (rows.psi_score - rows.cross * of_modes[:, None]) @ of_psi
+    by_row = (design @ of_alpha) * (rows.score - rows.weight * m)[:, None]
+    by_row += (rows.psi_score - rows.cross * m[:, None]) @ of_psi
     by_cluster = summing_matrix(clusters, clusters.max() + 1) @ by_row
     sandwich = by_cluster.T @ by_cluster if request.joint else np.sum(by_cluster**2, 0)
     return sandwich + request.mse_components.gamma
 
 
 def _with_leverage(request: Request) -> np.ndarray:
-    """CR2 or CR3 of the pseudo-data, plus Γ."""
+    """CR2 or CR3 of the weighted normal model that approximates the fit, plus Γ."""
     likelihood = request.estimates.likelihood
     assert isinstance(likelihood, GeneralisedLikelihood)
     name = request.options.variance

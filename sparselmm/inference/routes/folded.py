@@ -1,4 +1,4 @@
-"""Ψ exactly, and its slopes and Λ within a proven bound, for all the effects of a large registry.
+"""Ψ exactly, Λ within a proven bound, and the slopes of Ψ approximately, for all the effects of a large registry.
 
 `route.py` defines a row, a move and the slopes. Here the subjects are folded into R, as their covariance V, and the
 reduced system holds thousands of other effects, such as the hospitals'. Finite differences would factor and invert it
@@ -16,6 +16,8 @@ Let D = diag(G, V), and let ε² be the largest eigenvalue of Σ (D⁻¹ΔD)², 
 row of the reduced system has ℓ′Λℓ ≤ ε² ℓ′Ψℓ. For a subject's row, x is therefore ε² times the part of its Ψ that comes
 from the reduced system. For a row on the reduced system, x is ε² ℓ′Ψℓ, with the ε² of the part of ΔV that is not a
 rescaling.
+
+The slopes leave out the same changes, and the bound does not cover them.
 """
 
 from __future__ import annotations
@@ -92,6 +94,7 @@ class Folded(Route):
         for slopes, blocks in zip(self._slopes, levels.slopes, strict=False):
             slopes[:] = within_levels(rows, span, blocks)
         size_of_moves = max(levels.size_of_moves, size_of_G_moves)
+        # This is the x of the bound, for each row.
         left_out = size_of_moves * np.maximum(within_levels(rows, span, levels.through_reduced), 0)
         size_beyond_rates = levels.size_beyond_rates
         del levels  # It is large.

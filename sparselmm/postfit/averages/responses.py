@@ -1,6 +1,7 @@
 """The rows that are summed: their linear predictors η, the variances v of those, and their responses h(η).
 
-`expansion` defines these symbols.
+h is the inverse link. Given the data, and with the parameters known, η has the mean η̂ and the variance v. A row's
+prediction is E h(η), and `expansion` writes the rest of h(η) as a linear term and higher ones. `sums` adds the rows up.
 """
 
 from __future__ import annotations
@@ -29,9 +30,9 @@ class RandomParts:
     """The rows' z′u. Most rows share theirs with many others, and each distinct one is worked on once.
 
     Attributes:
-        distinct: The question for those, without the effects that have no column.
+        distinct: The question for the distinct z′u. It leaves out effects with no column in Z, such as a new level's.
         codes: (rows,) each row's number among them.
-        of_rows: The question for the rows, whose `unobserved` holds the variance of those other effects.
+        of_rows: The question for the rows, whose `unobserved` holds the variance of the effects that were left out.
     """
 
     distinct: Question
@@ -46,7 +47,8 @@ class RandomParts:
         codes, values = pd.factorize(sparse @ marks)
         examples = np.empty(len(values), np.int64)
         examples[codes] = np.arange(len(codes))
-        Z = sparse[examples] @ sp.diags(1.0 * (marks > 0), shape=(len(marks), len(marks)), format="csr")
+        keep_random_columns = sp.diags(1.0 * (marks > 0), shape=(len(marks), len(marks)), format="csr")
+        Z = sparse[examples] @ keep_random_columns
         rows = Rows(Z, np.zeros((len(examples), of_rows.rows.dense.shape[1])))
         return cls(Question(rows, np.ones(len(examples), bool), bool(Z.nnz)), codes, of_rows)
 
@@ -67,6 +69,7 @@ class Responses:
         eta: (rows,) η̂, with stand-ins where it is not finite.
         separated: (rows,) whether η̂ is infinite, so that the response is at the end of its range.
         estimable: (rows,) whether η̂ has a value, even such a one.
+        expansion: That of each row's h(η).
         random: None if nothing random is predicted, or h is linear.
         cells: (rows,) a number that rows share if they have the same levels in every random term.
     """
@@ -146,7 +149,7 @@ def responses_of(analysis: Analysis, new: NewRows, random: bool, cells: np.ndarr
         return [Responses(new, finite(eta), separated, estimable, expansion, parts, cells)]
 
     cuts = cut_rows(analysis)
-    distances = Question(cuts, np.ones(len(cuts), bool)).estimate(estimates)
+    distances = Question(cuts, np.ones(len(cuts), bool)).estimate(estimates)  # of each threshold from the first
     sets = []
     for cut, distance in zip(cuts.dense, distances, strict=True):
         less_cut = replace(new, rows=Rows(new.rows.sparse, new.rows.dense - cut))

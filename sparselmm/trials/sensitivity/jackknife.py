@@ -1,4 +1,7 @@
-"""Refits the imputation model without each subject in turn."""
+"""Refits the imputation model without each subject in turn. `pooling` forms the jackknife's standard errors.
+
+X holds the p fixed columns of the N rows that were fitted, and W is the covariance of the whole trial's θ̂.
+"""
 
 from __future__ import annotations
 
@@ -76,6 +79,7 @@ def _columns_left(trial: Trial, subject: int, XtX: np.ndarray) -> np.ndarray | N
 
     p = len(XtX)
     columns = np.zeros((p + 1, p - lost_count + 1))
+    # The factor √N gives each new column a mean square of about 1, like the engine's own.
     columns[:-1, :-1] = L_inv_t @ Vt[lost_count:].T * np.sqrt(trial.used.sum())
     columns[-1, -1] = 1  # The outcome's column stays as it is.
     return columns
