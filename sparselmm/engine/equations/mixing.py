@@ -21,6 +21,7 @@ from ...runtime.threads import on_threads, slices
 
 _LEVELS_AT_ONCE = 50_000
 _TERMS_OF_A_SUM = 16_384
+_LEVELS_A_SUM = 1024
 _OPERATIONS_AN_ENTRY = 30  # what BLAS could do in the time that one entry is read and written
 
 
@@ -85,13 +86,13 @@ class Mixing:
 
 def block_trace(pattern: Pattern, term: RandomTerm, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The sum of the (d, d) diagonal blocks of `left` `right`′ over the term's levels. Both are on the pattern."""
-    out = np.zeros((term.width, term.width))
+    # Two stages keep rounding small in a sum of millions, which is later differenced.
     if term.width == 1:
-        # Two stages keep rounding small, as in the kernel.
         pieces = slices(pattern.indptr[term.span.stop], _TERMS_OF_A_SUM, pattern.indptr[term.span.start])
-        return out + math.fsum(left[piece] @ right[piece] for piece in pieces)
-    _add_block_trace(pattern.indptr, left, right, term.span.start, term.span.stop, out)
-    return out
+        return np.full((1, 1), math.fsum(left[piece] @ right[piece] for piece in pieces))
+    by_chunk = np.zeros((len(term.levels) // _LEVELS_A_SUM + 1, term.width, term.width))
+    _add_block_trace(pattern.indptr, left, right, term.span.start, term.span.stop, by_chunk)
+    return by_chunk.sum(0)
 
 
 @deferred_kernel
@@ -129,14 +130,16 @@ def _mix_levels(values: np.ndarray, starts: np.ndarray, matrix: np.ndarray, out:
 def _add_block_trace(
     indptr: np.ndarray, left: np.ndarray, right: np.ndarray, start: int, stop: int, out: np.ndarray
 ) -> None:
-    """out[a, b] += Σ over levels of the inner product of row a of `left` with row b of `right`."""
-    width = len(out)
-    for a in range(width):
-        for b in range(width):
-            # Two stages keep rounding small in a sum of millions, which is later differenced.
-            for chunk in range(start, stop, 1024 * width):
+    """out[chunk, a, b] += Σ over a chunk's levels of the inner product of row a of `left` with row b of `right`."""
+    width = out.shape[1]
+    for level in range((stop - start) // width):
+        row = start + level * width
+        length = np.uint64(indptr[row + 1] - indptr[row])
+        for a in range(width):
+            row_a = np.uint64(indptr[row + a])
+            for b in range(width):
+                row_b = np.uint64(indptr[row + b])
                 total = 0.0
-                for row in range(chunk, min(chunk + 1024 * width, stop), width):
-                    for k in range(indptr[row + 1] - indptr[row]):
-                        total += left[np.uint64(indptr[row + a] + k)] * right[np.uint64(indptr[row + b] + k)]
-                out[a, b] += total
+                for k in range(length):
+                    total += left[row_a + k] * right[row_b + k]
+                out[level // _LEVELS_A_SUM, a, b] += total

@@ -22,8 +22,11 @@ from numba import uint64
 
 from ...runtime.compiled import kernel, subroutine
 from ..dense.compiled_blas import LEFT, LOWER, PLAIN, RIGHT, TRANSPOSED, dgemm, dsymm, dtrsm
-from .supernodal import STRIP, WIDE, ancestor_column, panel_shape, rows_between, suits_blas, workspace
+from .supernodal import STRIP, WIDE, ancestor_column, panel_shape, rows_between, workspace
 from .symbolic import Supernodes
+
+_MOST_BY_LOOPS = 20  # columns of a panel. With so few, BLAS takes longer to pack a strip than to multiply it.
+_FEWEST_IN_FOURS = 100  # entries of L₂₁, from which it pays to gather four columns of Z₂₂ at a time
 
 
 @kernel
@@ -78,7 +81,7 @@ def _gather(
     below = supernodes.row_start[s] + width
     count = height - width
     l21 = supernodes.offset[s] + width
-    by_blas = suits_blas(width, height)
+    by_blas = width > _MOST_BY_LOOPS
     for a in range(start, stop):
         source = ancestor_column(supernodes, below, a, count, a == start, relative)
         if by_blas:
@@ -93,6 +96,20 @@ def _gather(
                 _add_strip(np.int64(strip.ctypes.data), count, count - top, a + 1 - top, L, out, width, height)
             continue
 
+        if width * count >= _FEWEST_IN_FOURS:
+            # The strip takes four columns, with zeros above the diagonal and half of it. `_add_four` adds the rest.
+            top = a - (a - start) % 4
+            in_strip = uint64((a - top) * count)
+            for r in range(uint64(top), uint64(a)):
+                strip[in_strip + r] = 0.0
+            for r in range(uint64(a), uint64(count)):
+                strip[in_strip + r] = inverse[source + relative[r]]
+            strip[in_strip + uint64(a)] /= 2
+            if a + 1 == min(top + 4, stop):
+                for c in range(width):
+                    _add_four(store, inverse, l21 + c * height, strip, top, a + 1 - top, count)
+            continue
+
         # Each Z₂₂[r, a] below the diagonal adds to row r of the product, and as Z₂₂[a, r] to row a.
         for c in range(width):
             column_c = uint64(l21 + c * height)
@@ -103,6 +120,40 @@ def _gather(
                 row_a_total += Z_ra * store[column_c + r]
                 inverse[column_c + r] += Z_ra * L_ac
             inverse[column_c + uint64(a)] += row_a_total
+
+
+@subroutine
+def _add_four(
+    store: np.ndarray, inverse: np.ndarray, column: int, strip: np.ndarray, top: int, columns: int, count: int
+) -> None:
+    """out += (S + S′) L for one column of L₂₁ and of the product, which both start at `column` in their arrays.
+
+    S is zero but for at most four `columns`, from number `top` on, which the strip holds. Where there are fewer than
+    four, the first is read again with a weight of zero.
+    """
+    at_top = uint64(column + top)
+    second = uint64(count if columns > 1 else 0)
+    third = uint64(2 * count if columns > 2 else 0)
+    fourth = uint64(3 * count if columns > 3 else 0)
+    L_0 = store[at_top]
+    L_1 = store[at_top + uint64(1)] if columns > 1 else 0.0
+    L_2 = store[at_top + uint64(2)] if columns > 2 else 0.0
+    L_3 = store[at_top + uint64(3)] if columns > 3 else 0.0
+    total_0 = total_1 = total_2 = total_3 = 0.0
+    for r in range(uint64(top), uint64(count)):
+        L_r = store[uint64(column) + r]
+        S_0 = strip[r]
+        S_1 = strip[second + r]
+        S_2 = strip[third + r]
+        S_3 = strip[fourth + r]
+        total_0 += S_0 * L_r
+        total_1 += S_1 * L_r
+        total_2 += S_2 * L_r
+        total_3 += S_3 * L_r
+        inverse[uint64(column) + r] += S_0 * L_0 + S_1 * L_1 + S_2 * L_2 + S_3 * L_3
+    totals = (total_0, total_1, total_2, total_3)
+    for k in range(columns):
+        inverse[column + top + k] += totals[k]
 
 
 @subroutine
