@@ -27,6 +27,7 @@ from ..runtime.progress import stage
 from ..structures.base import Move
 from .few_equations import closed_form_cost, suits_closed_form
 from .finite_differences import at_each, coordinates_in, directions, safe_step, scaling_rate, slope
+from .kept_draws import OUTCOME_STREAM, KeptDraws
 from .parameters import Point
 from .probes import FIRST_DRAWS, Probes
 from .sampling import Sampling, needed_probes, probes_of
@@ -125,6 +126,8 @@ class _Draws:
         self.matrices = np.zeros((0, count, count))
         self.exact: list[tuple[np.ndarray, np.ndarray]] = []
         root = moves if scaling is None else np.column_stack([moves, scaling])
+        self.kept = KeptDraws(seed, moves, root)
+        probes.evaluation.kept_draws = self.kept
         user_root = probes.evaluation.parameters.to_user @ root
         standard_errors = np.linalg.norm(user_root, axis=1, keepdims=True)
         standard_errors = np.where(standard_errors > 0, standard_errors, 1)
@@ -134,9 +137,13 @@ class _Draws:
         """Add draws until there are `total`."""
         stage(f"Information: {total} simulated outcomes")
         moves = [Move(move) for move in self.moves.T]
+        is_direct = not self.probes.evaluation.engine.sampled  # Rough solves are not linear in the move.
 
         def informations(draws: range) -> np.ndarray:
-            return self.probes.informations(self.probes.signs((self.seed, 0), draws), moves)
+            working = self.probes.working(self.probes.signs((self.seed, OUTCOME_STREAM), draws), moves)
+            if is_direct and self.kept.has_room_for(draws, len(working.shifts)):
+                self.kept.keep(draws, working.sensitivities())
+            return working.informations()
 
         new_draws = range(len(self.matrices), total)
         self.matrices = np.concatenate([self.matrices, *self.probes.over_blocks(informations, new_draws, len(moves))])
@@ -182,7 +189,8 @@ def _sampled(draws: _Draws) -> Expected:
         if can_settle and cost_of_drawing > 2 * evaluation.engine.cost.evaluation:
             draws.settle_noisiest()
         else:
-            draws.draw(min(int(done * growth) + FIRST_DRAWS // 2, 4 * done))
+            multiple = FIRST_DRAWS // 2  # so that the blocks of draws are those that Λ will ask for
+            draws.draw(min(multiple * (int(done * growth) // multiple + 1), 4 * done))
         bound = draws.bound()
     # A variance has twice the relative error of its standard error.
     error = 2 * bound if len(draws.exact) < count else 0.0

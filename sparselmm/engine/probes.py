@@ -64,6 +64,14 @@ class Working:
     solved: np.ndarray
     products: Callable[[], np.ndarray]
 
+    def informations(self) -> np.ndarray:
+        """Each draw's average information between the moves, ½ t_j′𝒫t_k, (draws, moves, moves)."""
+        return (self.products() - by_draw(self.sides, self.solved)) / 2
+
+    def sensitivities(self) -> np.ndarray:
+        """Each draw's 𝔣 = g − Ψb along the moves. Single precision is ample for them."""
+        return np.subtract(self.shifts, self.solved, out=np.empty(self.shifts.shape, np.float32))
+
 
 def signs(size: int, stream: Sequence[int], draws: range) -> np.ndarray:
     """White noise, one column a draw. Each draw has its own seed, whatever the blocks in which they are made."""
@@ -72,7 +80,9 @@ def signs(size: int, stream: Sequence[int], draws: range) -> np.ndarray:
 
 
 def _draws_a_block(noise_size: int, moves: int) -> int:
-    return int(np.clip(_BLOCK_ENTRIES // (noise_size * max(moves, 1)), 2, FIRST_DRAWS // 2))
+    """It divides every number of draws that is asked for, so a draw is always in the same block."""
+    most = FIRST_DRAWS // 2
+    return most if most * noise_size * moves <= _BLOCK_ENTRIES else most // 2
 
 
 def block_memory(noise_size: int, moves: int) -> float:
@@ -166,7 +176,7 @@ class Probes:
         related = covariance.related(sides)
         return np.hstack([covariance.changed(related, move, self.evaluation.size) for move in moves])
 
-    def _working(self, noise: np.ndarray, moves: Sequence[Move]) -> Working:
+    def working(self, noise: np.ndarray, moves: Sequence[Move]) -> Working:
         """The working variates t = U g + ΔR 𝒫y* of the outcomes that this noise gives, with one solve for them all."""
         outcomes = self.outcomes(noise)
         Py = self.space.weigh(outcomes.residuals - self.rows @ self.errors(outcomes))
@@ -183,14 +193,10 @@ class Probes:
         return Working(by_move(g), by_move(b), by_move(Psi_b), lambda: by_draw(by_move(t), by_move(Rinv_t)))
 
     def informations(self, noise: np.ndarray, moves: Sequence[Move]) -> np.ndarray:
-        """Each draw's average information between the moves, ½ t_j′𝒫t_k, (draws, moves, moves)."""
-        working = self._working(noise, moves)
-        return (working.products() - by_draw(working.sides, working.solved)) / 2
+        return self.working(noise, moves).informations()
 
     def sensitivities(self, noise: np.ndarray, moves: Sequence[Move]) -> np.ndarray:
-        """Each draw's 𝔣 along the moves, (unknowns, moves, draws)."""
-        working = self._working(noise, moves)
-        return np.subtract(working.shifts, working.solved, out=working.shifts)
+        return self.working(noise, moves).sensitivities()
 
 
 def by_draw(left: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -36,6 +36,7 @@ from ..runtime.lazy import cached_property
 from .equations.factor import Cost, Equations
 from .equations.projection import projection_from_inverse
 from .few_equations import closed_form_cost, expected_in_closed_form, projection_by_products, suits_closed_form
+from .kept_draws import KeptDraws
 from .parameters import Parameters, Point
 from .random_covariance import RandomCovariance
 from .residuals.weighting import ResidualForm, ResidualSquares, Weighting
@@ -115,7 +116,13 @@ class _Working:
 
 
 class Evaluation(Solution):
-    """The solution at one θ, with the deviance's parts and their derivatives. Each is computed on first use."""
+    """The solution at one θ, with the deviance's parts and their derivatives. Each is computed on first use.
+
+    Attributes:
+        kept_draws: What the latest simulation of the information has left for that of Λ.
+    """
+
+    kept_draws: KeptDraws | None = None
 
     def __init__(
         self,

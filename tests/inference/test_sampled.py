@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import sparselmm as slm
 from benchmarks import workloads
 from sparselmm.design import build
+from sparselmm.engine.probes import Probes
 from sparselmm.engine.sampling import Sampling
 from sparselmm.runtime import settings
 
@@ -62,6 +63,16 @@ def test_work_that_is_kept_for_the_next_question_changes_nothing():
         fit.variance_components()
     first.coefficients(exact=True)
     pd.testing.assert_frame_equal(first.ranef(exact=True), second.ranef(exact=True), check_exact=True)
+
+
+def test_draws_that_are_kept_from_the_information_change_nothing(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Probes, "sensitivities", None)  # so that Λ can only take the kept draws
+        patch.setattr("sparselmm.inference.routes.sampled.MSE_BOUND", 1.0)
+        kept = two_traits().ranef(exact=False)
+    monkeypatch.setattr("sparselmm.inference.routes.sampled.MSE_BOUND", 1.0)
+    monkeypatch.setattr("sparselmm.engine.kept_draws._MOST_BYTES", 0)
+    pd.testing.assert_frame_equal(kept, two_traits().ranef(exact=False), rtol=1e-7)
 
 
 def test_work_that_is_kept_for_a_base_is_not_used_where_subjects_are_eliminated(monkeypatch):

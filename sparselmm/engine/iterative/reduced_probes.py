@@ -46,7 +46,7 @@ class ReducedProbes(Probes):
     def moved(self, residuals: np.ndarray, moves: Sequence[Move]) -> list[np.ndarray]:
         return [self.evaluation.weighting.moved(residuals, residuals, move) for move in moves]
 
-    def _working(self, noise: np.ndarray, moves: Sequence[Move]) -> Working:
+    def working(self, noise: np.ndarray, moves: Sequence[Move]) -> Working:
         """The working variates of the outcomes y* that this noise gives, without forming them.
 
         Let e = R𝒫y* = ε − Uδ be the fitted residuals, where δ = τ̃ − τ. A move has ΔR = cR, so its variate is

@@ -25,6 +25,7 @@ import numpy as np
 
 from ...design.rows import Rows
 from ...engine.finite_differences import Derivatives
+from ...engine.kept_draws import OUTCOME_STREAM
 from ...engine.probes import FIRST_DRAWS, Outcomes, Probes
 from ...engine.random_covariance import TermCovariance, mix_effects
 from ...engine.sampling import Sampling
@@ -38,11 +39,10 @@ from .shared_work import SharedWork
 from .solved import InChunks
 
 MSE_BOUND = 9e-4  # on the relative Monte Carlo error of every MSE: with W's, it stays under 0.1%
-_LAMBDA_STREAM = 1  # With the user's seed, these keep the draws for Λ and for the slopes independent.
-_SLOPE_STREAM = 2
+_SLOPE_STREAM = 2  # With the user's seed, this keeps the draws for the slopes independent of those for Λ.
 _STANDARD_ERRORS = 4.5  # Monte Carlo errors in that bound, which must hold for the worst of very many rows
 _T_SENSITIVITY = 2.4  # the squared 97.5% point of t grows by this share for each unit of 1 / df
-_GROWTH = 4  # the most by which the draws are multiplied before their errors are looked at again
+_GROWTH = 2  # the most by which the draws are multiplied before their errors are looked at again
 
 
 @dataclass
@@ -175,7 +175,7 @@ class Sampled(Selected):
         wanted = FIRST_DRAWS
         while sums.count < wanted:
             stage(f"Prediction errors: {wanted} simulated outcomes")
-            draws = range(sums.count, min(wanted, _GROWTH * max(sums.count, FIRST_DRAWS)))
+            draws = range(sums.count, min(wanted, max(_GROWTH * sums.count, FIRST_DRAWS)))
             for first in range(0, len(draws), 2 * FIRST_DRAWS):  # each block's sums are as long as the rows
                 batch = draws[first : first + 2 * FIRST_DRAWS]
                 for block in self.probes.over_blocks(work, batch, sides):
@@ -203,12 +203,20 @@ class Sampled(Selected):
         """
         seed = (self.sampling.seed, stream)
         key = (seed, draws, self.moves.tobytes())
-        vectors = self.shared.kept(key, lambda: simulate(self.probes.signs(seed, draws)).astype(np.float32))
+        vectors = self.shared.kept(key, lambda: simulate(self.probes.signs(seed, draws)).astype(np.float32, copy=False))
+        return self._times(vectors, draws)
+
+    def _times(self, vectors: np.ndarray, draws: range) -> np.ndarray:
         return (self.rows @ vectors.reshape(len(vectors), -1)).reshape(len(self.rows), -1, len(draws))
 
     def _gammas(self, draws: range) -> Moments:
         """The moments of each row's Γ (equation 32) over these simulated outcomes."""
-        f = self._of_rows(_LAMBDA_STREAM, draws, lambda noise: self.probes.sensitivities(noise, self._moves))
+        kept = self.evaluation.kept_draws
+        from_information = None if kept is None else kept.along(self.moves, self.sampling.seed, draws)
+        if from_information is None:
+            f = self._of_rows(OUTCOME_STREAM, draws, lambda noise: self.probes.sensitivities(noise, self._moves))
+        else:
+            f = self._times(from_information, draws)
         return Moments.of(np.einsum("imd,imd->id", f, f))
 
     def _lambda_estimate(self, sums: Moments) -> _Estimate:
@@ -256,9 +264,32 @@ class Sampled(Selected):
         return probes.errors(every)
 
     def _error_products(self, draws: range) -> Moments:
-        """The moments of (b′v) (b′ΔV V⁻¹v), (rows, moves), whose mean is the slope."""
+        """With e₀ = b′v and e = b′ΔV V⁻¹v for each move, the sums of e₀e and of e², (rows, 1 + moves), e₀ first."""
         errors = self._of_rows(_SLOPE_STREAM, draws, self._errors)
-        return Moments.of(errors[:, :1] * errors[:, 1:])
+        products = np.einsum("id,imd->im", errors[:, 0], errors)
+        return Moments(len(draws), products, np.einsum("imd,imd->im", errors, errors))
+
+    def _regressed(self, sums: Moments) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes E(e₀e) and their Monte Carlo variances, each (rows, moves), from `_error_products`.
+
+        A slope is var(e₀) times the regression of e on e₀. If v is drawn from the model itself then var(e₀) = Ψ, and
+        knowing that takes out much of the noise. Otherwise var(e₀) is sampled too.
+        """
+        e0_squares = sums.squares[:, :1]
+        products = sums.total[:, 1:]
+        reciprocal = np.divide(1, e0_squares, out=np.zeros(e0_squares.shape), where=e0_squares > 0)
+        regression = products * reciprocal
+        unexplained = np.maximum(sums.squares[:, 1:] - regression * products, 0) / (sums.count - 1)
+        if self._draws_from_model:
+            psi = self.psi[:, None]
+            return psi * regression, unexplained * (psi**2 * reciprocal)
+        mean = products / sums.count
+        return mean, (unexplained * e0_squares / sums.count + 2 * mean**2) / sums.count
+
+    @cached_property
+    def _draws_from_model(self) -> bool:
+        covariance = self.evaluation.covariance
+        return all(_drawing_root(term, self._moves) is term.root.factor for term in covariance)
 
     def _slope_estimate(self, sums: Moments) -> _Estimate:
         """The slopes, shrunk so that their sum of squares is unbiased, since 1 / df = Σ slope² / 2Ψ².
@@ -267,8 +298,7 @@ class Sampled(Selected):
         variance 4m²s² + 2s⁴. An error in 1 / df changes the square of an interval's length by `_T_SENSITIVITY` times
         as much, in proportion. One standard error of that change is held to the same share as the error of an MSE.
         """
-        mean = sums.mean
-        variances = sums.mean_variance
+        mean, variances = self._regressed(sums)
         squares = np.einsum("im,im->i", mean, mean)
         unbiased_squares = np.maximum(squares - np.einsum("im->i", variances), 0)
         shrinkage = np.divide(unbiased_squares, squares, out=np.zeros(len(mean)), where=squares > 0)
