@@ -57,7 +57,9 @@ class _ProbeErrors:
         return self.by_entry @ entries_to_parameters(parameters, theta)
 
 
-def sampled_ascent(likelihood: Likelihood, evaluation: Evaluation, limit: int, damping: np.ndarray | float) -> Optimum:
+def sampled_ascent(
+    likelihood: Likelihood, evaluation: Evaluation, limit: int, damping: np.ndarray | float = 0.0
+) -> Optimum:
     """Take at most `limit` steps. The optimum's `history` has no deviances, since none is computed."""
     parameters = likelihood.parameters
     history = []
