@@ -50,7 +50,7 @@ def measure(job: Job) -> dict[str, Any]:
         "first_seconds": new_process(job, "sleepstudy"),
         "statsmodels_seconds": with_statsmodels(job),
         "seconds": min(repeated(lambda: new_process(job, "sleepstudy"))),
-        # Crossed terms need the sparse kernels too.
+        # A model of this size compiles a few short kernels.
         "first_crossed_seconds": new_process(job, "insteval"),
     }
 

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse as sp
 
 import sparselmm as slm
-from sparselmm.design.rows import Rows
+from sparselmm.design.rows import Gram, Rows
 from sparselmm.engine.equations import dense
 from sparselmm.inference.routes import cheapest
 from tests import simulated
@@ -79,3 +80,15 @@ def test_another_outcome_gives_the_cross_products_of_its_own_rows(most_columns, 
     U = np.hstack([rows.sparse.toarray(), columns])
     expected = U.T @ (likelihood.model.weights[:, None] * U)
     np.testing.assert_allclose(likelihood.with_data(Rows(rows.sparse, columns)).gram.whole, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("count", [40, 2000])  # written out, and as a sparse product
+def test_cross_products_are_the_same_however_they_are_summed(count):
+    generator = np.random.default_rng(0)
+    rows = Rows(sp.random(count, 30, 0.02, "csr", random_state=0), generator.normal(size=(count, 3)))
+    weights = generator.uniform(1, 2, count)
+    U = np.hstack([rows.sparse.toarray(), rows.dense])
+    expected = U.T @ (weights[:, None] * U)
+    gram = Gram.of(rows, rows.scaled(weights))
+    assert gram.sparse.nnz == np.count_nonzero(expected[:30, :30])
+    np.testing.assert_allclose(gram.with_scale(3.0).with_scale(0.5).whole, expected / 2, atol=1e-10)
