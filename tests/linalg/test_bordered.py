@@ -54,3 +54,10 @@ def test_a_fit_is_the_same_with_the_kernels(monkeypatch, without_shortcut):
     general_tables = [general.variance_components(), general.coefficients(), general.ranef()]
     for table, expected in zip(tables, general_tables, strict=True):
         pd.testing.assert_frame_equal(table, expected, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_a_wide_border_is_left_to_kernels_that_are_compiled(compiled, monkeypatch):
+    monkeypatch.setattr(bordered, "_has_kernels", lambda: compiled)
+    pattern = Pattern(matrices.crossed(500, 400, 25).tocsr(), np.ones(900, int))
+    assert suits_border(pattern, slice(0, 500)) != compiled

@@ -17,25 +17,37 @@ k exchanged. The pairs are listed once, in such a way that each sum is a product
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
+from ...runtime.compiled import is_cached
 from ...runtime.threads import on_threads, slices
 from ..dense.tiled import dense_factor, dense_invert, dense_logdet, dense_solve, mirror, substitute
 from .ordering import SCATTER
 from .pattern import Pattern
+from .takahashi import invert_subtrees
 
 WIDEST_BORDER = 1500  # Beyond these two sizes, an ordering and the kernels repay the wait for them.
 _MOST_PAIRS = 2_500_000
+_NARROW_BORDER = 300  # An ordering of a wider one can halve the work, which is worth having if there is no wait.
 _ROWS_AT_ONCE = 128  # of S, so that they stay in the cache
+
+
+@functools.cache
+def _has_kernels() -> bool:
+    """Whether the sparse kernels are compiled already. It is asked once, so that a process solves a model one way."""
+    return is_cached(invert_subtrees)
 
 
 def suits_border(pattern: Pattern, head: slice) -> bool:
     """Whether these columns are a diagonal block, and leave a Schur complement that is small and well filled."""
     tail = pattern.size - (head.stop - head.start)
     if not 0 < tail <= WIDEST_BORDER:
+        return False
+    if tail > _NARROW_BORDER and _has_kernels():
         return False
     starts = pattern.indptr[head.start : head.stop + 1]
     pairs = np.square(np.diff(starts) - 1.0).sum() / 2
