@@ -68,6 +68,14 @@ def test_equal_weights_give_the_eblup(options):
         assert_allclose(weighted.areas(variance=variance), plain.areas(variance=variance), rtol=tolerance)
 
 
+def test_the_residuals_are_the_unweighted_models():
+    units, population = survey()
+    weighted = fitted(units, population, weights="w")
+    plain = fitted(units, population)
+    for kind in ("conditional", "marginal", "pearson", "normalized", "studentized"):
+        assert_allclose(weighted.residuals(kind=kind), plain.residuals(kind=kind), err_msg=kind)
+
+
 def test_aliased_columns_and_dropped_rows():
     units, population = survey()
     expected = fitted(units[1:], population, weights="w").areas()

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -55,6 +56,8 @@ def _studentized(analysis: Analysis) -> np.ndarray:
     """The conditional residuals over their standard errors. Their covariance is R − [Z X] Ψ [Z X]′."""
     model = analysis.model
     estimates = analysis.estimates
+    if estimates.substitute is not None:  # Under survey weights the residuals are still the BLUP's, and so must Ψ be.
+        estimates = replace(estimates, substitute=None)
     fitted_means = Question(model.held_rows("residuals()"), np.ones(model.nobs, bool), bool(model.terms))
     R_diagonal = _residual_variances(analysis)
     explained = error_variance(Request(estimates, fitted_means, Options("gls", exact=True))) / estimates.scale**2
