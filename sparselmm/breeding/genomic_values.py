@@ -1,4 +1,18 @@
-"""Marker effects, and the values of newly genotyped candidates. Both are regressions on the fitted breeding values."""
+"""Marker effects, and the values of newly genotyped candidates. Both are regressions on the fitted breeding values.
+
+A term's random effects u have the covariance K ⊗ G₀, for the relationship K between its levels and the covariance G₀,
+(d, d), of one level's effects. A *target* t is a marker's effect or a candidate's value. For each of the d effects,
+
+    t = w′u + s′g + e,    w = K⁻¹ cov(u, t),    var(e) = var(t) − w′Kw,
+
+where u is on the genotyped levels, and covariances are in units of that effect's variance in G₀. g holds the effects of
+any unknown-parent groups, and s the target's shares of them. The *remainder* e is independent of the data. So
+
+    t̂ = w′û + s′ĝ,    MSE(t̂) = MSE(w′û + s′ĝ) + var(e),    reliability = 1 − MSE(t̂) / var(t).
+
+`relationships/genomics/marker_model.py` finds w, s, var(t) and var(e) from the genotypes. `marker_tests.py` gives the
+statistic in the tables' column `t`.
+"""
 
 from __future__ import annotations
 
@@ -36,7 +50,7 @@ from .routine import routine_of
 
 _WEIGHTS_AT_ONCE = 1 << 22
 _QUICK_TESTS = 1e8  # markers times unknowns, up to which a report tests the markers unasked
-# With enough markers, a diagonal entry of G this many times the fit's largest means another coding or another breed.
+# With enough markers, a diagonal entry of K this many times the fit's largest means another coding or another breed.
 _STRANGE_DIAGONAL = 1.5
 _ENOUGH_MARKERS = 100
 
@@ -59,7 +73,7 @@ def on_random_effects(
     """
     model = analysis.model
     estimates = analysis.estimates
-    on_term = sp.kron(weights, term.basis, "csr")
+    on_term = sp.kron(weights, term.basis, "csr")  # The users' effects are `basis` times the engine's.
     row_count = on_term.shape[0]
     on_all_terms = sp.csr_matrix(
         (on_term.data, on_term.indices + term.start, on_term.indptr), (row_count, model.random_width)
@@ -91,24 +105,24 @@ def _marker_model(analysis: Analysis, term: RandomTerm, markers: Any) -> MarkerM
     return term.relationship.marker_model(genotypes)
 
 
-def _targets_at_once(term: RandomTerm, model: MarkerModel) -> int:
-    """The size of a batch. `model.positions` are the places of the genotyped levels among all the levels."""
-    weights_per_target = len(model.positions) * term.width**2
+def _targets_at_once(term: RandomTerm, marker_model: MarkerModel) -> int:
+    """The size of a batch. `marker_model.positions` are the places of the genotyped levels among all the levels."""
+    weights_per_target = len(marker_model.positions) * term.width**2
     return max(_WEIGHTS_AT_ONCE // weights_per_target, 1)
 
 
-def _weights_on_levels(term: RandomTerm, model: MarkerModel, regression: OnGenotyped) -> sp.csr_matrix:
+def _weights_on_levels(term: RandomTerm, marker_model: MarkerModel, regression: OnGenotyped) -> sp.csr_matrix:
     """(targets, levels) A regression's weights on the genotyped levels, placed among all the levels."""
     target_count = len(regression.remainder)
-    indices = np.tile(model.positions, target_count)
-    indptr = len(model.positions) * np.arange(target_count + 1)
+    indices = np.tile(marker_model.positions, target_count)
+    indptr = len(marker_model.positions) * np.arange(target_count + 1)
     return sp.csr_matrix((regression.weights.T.ravel(), indices, indptr), (target_count, len(term.levels)))
 
 
 def _table(
     analysis: Analysis,
     term: RandomTerm,
-    model: MarkerModel,
+    marker_model: MarkerModel,
     regressions: Iterable[OnGenotyped],
     labels: pd.Index,
     options: Options,
@@ -116,7 +130,8 @@ def _table(
 ) -> pd.DataFrame:
     """The predictions of targets t = w′u + s′g + e, as in `on_random_effects`. `regressions` gives them in batches.
 
-    With a `base`, whose weights on the levels are b, each target is t − b′u. K is the levels' relationship.
+    With a `base`, whose weights on the levels are b, each target is t − b′u. With groups and no base, the reliability
+    is that of t − s′g.
     """
     estimates = analysis.estimates
     genetic_variances = term_matrix(estimates, term.name).diagonal()
@@ -126,7 +141,7 @@ def _table(
     for regression in regressions:
         share_done = sum(map(len, batches)) / (len(labels) * term.width)
         stage(f"Genomic values: {share_done:.0%}")
-        weights = _weights_on_levels(term, model, regression)
+        weights = _weights_on_levels(term, marker_model, regression)
         question = on_random_effects(analysis, term, weights, regression.shares, regression.remainder)
         variances = regression.variance
         if base is not None:  # var(t − b′u) = var(t) − 2 w′Kb + b′Kb
@@ -152,11 +167,11 @@ def _kept_statistics(analysis: Analysis) -> dict[str, np.ndarray]:
     return analysis.estimates.kept("marker tests", dict)
 
 
-def _statistics(analysis: Analysis, term: RandomTerm, model: MarkerModel, is_held: bool) -> np.ndarray:
+def _statistics(analysis: Analysis, term: RandomTerm, marker_model: MarkerModel, is_held: bool) -> np.ndarray:
     """(markers × effects,) Each marker's t. The markers that a fit holds are tested only once."""
     by_term = _kept_statistics(analysis) if is_held else {}
     if term.name not in by_term:
-        by_term[term.name] = marker_statistics(analysis.estimates, term, model).ravel()
+        by_term[term.name] = marker_statistics(analysis.estimates, term, marker_model).ravel()
     return by_term[term.name].copy()
 
 
@@ -185,20 +200,20 @@ def placed_tests(analysis: Analysis, term: RandomTerm, markers: Any) -> pd.DataF
             "A Manhattan plot needs the markers' positions. Read the genotypes from PLINK's files or a VCF, or give "
             "the table's attrs['positions'] a dict from each marker to its chromosome and its place."
         )
-    model = _marker_model(analysis, term, markers)
-    effects = np.tile(term.effects, len(model.markers.names))
-    return table.assign(effect=effects, t=_statistics(analysis, term, model, is_held=markers is None))
+    marker_model = _marker_model(analysis, term, markers)
+    effects = np.tile(term.effects, len(marker_model.markers.names))
+    return table.assign(effect=effects, t=_statistics(analysis, term, marker_model, is_held=markers is None))
 
 
 def marker_effects(analysis: Analysis, name: str, markers: Any, options: Options) -> pd.DataFrame:
     """The work of `Fit.marker_effects`, which describes the arguments."""
     term = analysis.model.term(name)
-    model = _marker_model(analysis, term, markers)
-    labels = model.markers.names.to_flat_index().rename("marker")
-    regressions = model.marker_effects(_targets_at_once(term, model))
-    table = _table(analysis, term, model, regressions, labels, options)
+    marker_model = _marker_model(analysis, term, markers)
+    labels = marker_model.markers.names.to_flat_index().rename("marker")
+    regressions = marker_model.marker_effects(_targets_at_once(term, marker_model))
+    table = _table(analysis, term, marker_model, regressions, labels, options)
     if options.variance is not None:
-        t = _statistics(analysis, term, model, is_held=markers is None)
+        t = _statistics(analysis, term, marker_model, is_held=markers is None)
         table["t"] = t
         table["p"] = 2 * special.ndtr(-np.abs(t))
     return table
@@ -216,13 +231,13 @@ def _warn_of_strangers(fitted: Markers, new: Markers) -> None:
         )
 
 
-def _warn_of_records(analysis: Analysis, term: RandomTerm, model: MarkerModel, ids: pd.Index) -> None:
+def _warn_of_records(analysis: Analysis, term: RandomTerm, marker_model: MarkerModel, ids: pd.Index) -> None:
     """Records of an animal that had no genotype in the fit reach its value only through its genotyped relatives."""
     if analysis.model.rows is None:
         return
     recorded = np.zeros(len(term.levels) + 1, bool)  # the last element serves the labels that are no level
     recorded[analysis.model.rows.sparse[:, term.span].indices // term.width] = True
-    recorded[model.positions] = False
+    recorded[marker_model.positions] = False
     with_records = ids[recorded[locate(ids, term.levels)]]
     if len(with_records):
         warn(
@@ -242,15 +257,15 @@ def candidates(
 ) -> pd.DataFrame:
     """The work of `Fit.candidates`, which describes the arguments."""
     term = analysis.model.term(name)
-    model = _marker_model(analysis, term, markers)
+    marker_model = _marker_model(analysis, term, markers)
     base = None if base_levels is None else Base.of(term, base_levels)
-    new = model.markers.aligned(genotypes)
+    new = marker_model.markers.aligned(genotypes)
     new.warn_of_missing()
-    _warn_of_strangers(model.markers, new)
-    _warn_of_records(analysis, term, model, new.ids)
+    _warn_of_strangers(marker_model.markers, new)
+    _warn_of_records(analysis, term, marker_model, new.ids)
     lineage = None if pedigree is None else pedigree._lineage
-    regressions = model.candidates(new, lineage, _targets_at_once(term, model))
+    regressions = marker_model.candidates(new, lineage, _targets_at_once(term, marker_model))
     labels = new.ids.to_flat_index().rename("level")
-    table = _table(analysis, term, model, regressions, labels, options, base)
+    table = _table(analysis, term, marker_model, regressions, labels, options, base)
     warn_of_groups(analysis.model, term, table["estimate"].notna().to_numpy())
     return table

@@ -129,9 +129,9 @@ class ClusterCovariances:
 
 
 def whole_covariance(estimates: Estimates) -> np.ndarray:
-    """Σ = Σₖ Zₖ (Kₖ ⊗ Gₖ) Zₖ′ + R, (N, N), for at most `LARGEST_CLUSTER` rows. Levels may be related.
+    """Σ = ZGZ′ + R, (N, N), for at most `LARGEST_CLUSTER` rows. Levels may be related.
 
-    With Gₖ = LL′ and Zₖₐ the (N, levels) columns of effect a in Zₖ(I ⊗ L), a term adds Σₐ Zₖₐ Kₖ Zₖₐ′.
+    A term has the covariance K ⊗ LL′. It adds Zₐ K Zₐ′ for each column Lₐ of L, where Zₐ = Z(I ⊗ Lₐ) is (N, levels).
     """
     model = estimates.model
     parameters = estimates.solution.parameters

@@ -1,16 +1,27 @@
-"""Targets that are conditioned on particular rows, with weights that depend on θ.
+"""The MSE of targets whose rows ℓ(θ) depend on θ, such as a subject's next visit, predicted from its earlier residuals.
 
-`MSEComponents` takes their rows ℓ as they stand at θ̂. What it misses is found by finite differences: those of the
-whole predictor, less those of the standing rows. Lemma 4 holds for any BLUP: along a straight move of the covariances,
-the second derivative of its error variance is −2 𝔠 𝒫 𝔠′. `mse_components.py` defines 𝔠, 𝒫, 𝔣 and Φ. Below, a dot marks
-a first derivative along the move, and ″ a second.
+A target is ℓ(θ)′τ plus an independent error of variance v(θ), as in `Predictor`. `MSEComponents` holds its row fixed at
+ℓ̂ = ℓ(θ̂), which is called the *standing* row. This module adds what that misses, from the *excess* at any θ:
+
+    of the prediction        e_p = (ℓ(θ) − ℓ̂)′ τ̃(θ),
+    of the error variance    e_v = ℓ(θ)′Ψ(θ)ℓ(θ) + v(θ) − ℓ̂′Ψ(θ)ℓ̂.
+
+`mse_components.py` defines τ̃, 𝔠, 𝒫, 𝔣 and Φ. A dot marks a first derivative along a `Move`, which is a straight change
+of the covariance matrices, and ″ marks a second. Both are found by finite differences. Then Ψ gains v(θ̂), its slope
+gains ė_v, 𝔣 gains ė_p, and Λ gains −½ Σ e_Λ″, summed over the moves along the columns of a root of W.
+
+For the BLUP from the fitted rows, e_Λ = e_v. That is the paper's Lemma 4, which holds for any BLUP: along a move, the
+second derivative of its error variance is −2 𝔠 𝒫 𝔠′.
 
 A predictor from given rows y_g, which the fit never saw, is the BLUP only if the fixed effects are known. It is
-BLUP(t − b′y_g) + b′y_g for the target t and gains b(θ), where the BLUP is from the fitted rows. Its derivative is that
-of this BLUP with b held at θ̂, plus ḃ′(y_g − BLUP(y_g)), and the two are uncorrelated. Let d(θ) be the predictor's
-weights on the fixed effects, and d₀(θ) the same with b held. With v the error variance at known fixed effects,
+BLUP(t − b′y_g) + b′y_g, where t is the target, the *gains* b(θ) are its weights on y_g, and the BLUP is from the fitted
+rows. Its derivative is that of this BLUP with b held at θ̂, plus ḃ′(y_g − BLUP(y_g)), and the two are uncorrelated.
+Here ℓ(θ) has weights d(θ) on the fixed effects and none on the random ones, so v is the error variance at known fixed
+effects. With d₀(θ) the same weights with b held, one move adds to the whole predictor's Λ
 
-    Λ = −½ (v + d₀′Φd₀)″ + (ḋ − ḋ₀)′Φ(ḋ − ḋ₀) = −½ (v + d₀′Φd₀ − (d − d₀)′Φ(d − d₀))″.
+    −½ (v + d₀′Φd₀)″ + (ḋ − ḋ₀)′Φ(ḋ − ḋ₀) = −½ (v + d₀′Φd₀ − (d − d₀)′Φ(d − d₀))″.
+
+So e_Λ is the function in the last bracket, less ℓ̂′Ψ(θ)ℓ̂.
 """
 
 from __future__ import annotations
@@ -32,11 +43,7 @@ from .question import Predictor, Unobserved
 
 
 class _Excess(NamedTuple):
-    """What the predictor has beyond the standing rows, or a derivative of that. Each is (targets,).
-
-    Attributes:
-        for_lambda: The function whose second derivative is −2Λ. For a BLUP it is the `variance`.
-    """
+    """e_p, e_v and e_Λ in that order, or a derivative of them. Each is (targets,)."""
 
     prediction: np.ndarray
     variance: np.ndarray
@@ -47,8 +54,8 @@ class Moving(Unobserved):
     """What a predictor whose weights depend on θ adds to Ψ, 𝔣 and Λ. It gives diagonals only.
 
     Attributes:
-        predictor: At any point.
-        rows: Its rows at θ̂.
+        predictor: ℓ and v at any point.
+        rows, value: ℓ̂ and v(θ̂).
         with_gains_held: d₀ at any point, for a predictor that uses given rows. None for the BLUP from the fitted rows.
         fixed: Whether the fixed effects are estimated.
     """
@@ -85,9 +92,11 @@ class Moving(Unobserved):
         rows, unobserved = self.predictor(point)
         solved_at = point
         if point.move is not None and not self.estimates.solution.straight_moves:
-            # The excess vanishes at θ̂, so its second derivative needs only the first of the equations.
+            # This R cannot move in a straight line, so θ moves instead, which changes Ψ and τ̃ alike to first order.
+            # That is enough for second derivatives, since Ψ and τ̃ multiply only terms that vanish at θ̂.
             solved_at = Point(point.theta + point.move.first, None, point.lift)
         solution = self._engine.at(solved_at, self.fixed)
+        # `residuals` gives −ℓ′τ̃, and `variances` gives ℓ′Ψℓ.
         prediction = solution.residuals(self.rows) - solution.residuals(rows)
         standing = solution.variances(self.rows)
         variance = solution.variances(rows) - standing + unobserved
@@ -100,7 +109,7 @@ class Moving(Unobserved):
 
     @cached_property
     def _centre(self) -> np.ndarray:
-        """The excess at the point around which the differences are taken."""
+        """The excess at the point around which the differences are taken. At θ̂ itself it is (0, v, v)."""
         inside = just_inside(self.estimates)
         if inside is not self.estimates:
             return self._excess(Point(inside.theta))

@@ -36,8 +36,8 @@ _FLOOR = 1e-5  # of the variance with which the rows measure an effect: a smalle
 class _Covariance:
     """G of one grouping's d effects, and how θ changes it.
 
-    The effects are whitened by L⁻¹, so G is first raised a little where it is nearly singular. The log-likelihood is
-    corrected for that to first order.
+    The effects are whitened by L⁻¹, so G is first raised a little where it is nearly singular, as judged in the `units`
+    of `Integrator`. The log-likelihood is corrected for that to first order, by −tr(lift ∂loglik/∂G).
 
     Attributes:
         root, root_inv: L and L⁻¹.
@@ -72,7 +72,9 @@ class _Covariance:
     def derivatives(self, half_squares: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """From ½M, with M = Σ E(vv′) over the n groups: the correction for `lift`, the score and E(−∂s).
 
-        The score is ½ tr(S_j (M − nI)), and E(−∂s) is tr(S_j S_k (M − ½nI)) less the curvature of G(θ).
+        ∂loglik/∂G = ½ L⁻ᵀ (M − nI) L⁻¹, so the score of θ_j is ½ tr(S_j (M − nI)), and
+
+            E(−∂s_j/∂θ_k) = tr(S_j S_k (M − ½nI)) − tr(∂loglik/∂G ∂²G/∂θ_j∂θ_k).
         """
         identity = np.eye(len(self.root))
         M = 2 * half_squares.reshape(identity.shape)
@@ -102,7 +104,7 @@ class Integrator(ABC):
     """
 
     def __init__(self, problem: Problem, nesting: Nesting, constant: float, information: np.ndarray) -> None:
-        """`information` is Σ w z² over the rows at the start, for each inner and then each outer effect."""
+        """`information` is Σ w z² for each inner and then each outer effect, with the rows' starting weights w."""
         self.problem = problem
         self.nesting = nesting
         self.constant = constant
@@ -230,14 +232,19 @@ class Surface:
         return self._on_unknowns(self._moments.b_features, self._moments.a_features, inverse) @ self._to_scores.T
 
     def normal_equivalent(self) -> NormalEquivalent:
-        """The A of a normal model with these conditional variances of u, and this observed information of α and ψ."""
+        """The A of a normal model with these conditional variances of u, and this observed information of α and ψ.
+
+        A stands for [Z X]′R⁻¹[Z X], with further columns for ψ, so A_uu + G⁻¹ = Var(u | y)⁻¹. With γ = (α, ψ), its
+        information H and J = ∂û/∂γ, the other blocks are A_uγ = −(A_uu + G⁻¹) J and A_γγ = H − J′A_uγ.
+        """
         mean = slice(self.mean_size)
         A_sparse = self._information_of_effects()
         slopes = self.effect_slopes()[:, mean]
         cross, block = with_known_response(
             A_sparse, slopes, self.effect_slopes(True)[:, mean], self.information[mean, mean]
         )
-        split = len(self.integrator.problem.model.basis.projection)  # the sparse columns of X
+        # A `Gram` holds the sparse columns of X with those of Z. They are the first `split` of γ.
+        split = len(self.integrator.problem.model.basis.projection)
         if split:
             A_sparse = sp.bmat([[A_sparse, cross[:, :split]], [cross[:, :split].T, block[:split, :split]]], "csr")
         gram = Gram(A_sparse, np.vstack([cross[:, split:], block[:split, split:]]), block[split:, split:])

@@ -1,6 +1,10 @@
 """A Kronecker product on a large grid, through its sparse inverse Q = R⁻¹ (Gilmour, Cullis and Verbyla, 1997).
 
-Let Q_j = ∂Q/∂θ_j. Since R_j = −R Q_j R, the cross-products of `weighting.py` are
+The rows are the plots of a field trial, say. Each group of the residual structure, such as a trial's site, has a grid
+and parameters of its own. So Q is block diagonal, and a site's block is the Kronecker product of its axes' inverses,
+with any empty cells eliminated (`relationships/grid_precision.py`).
+
+Let U = [Z X y] and Q_j = ∂Q/∂θ_j. Since R_j = −R Q_j R, the cross-products of `weighting.py` are
 
     A = U′QU,    A_j = −U′Q_jU,    A_jk = U′Q_j R Q_kU.
 
@@ -82,7 +86,7 @@ def sparse_grids(parameters: Parameters, layout: Repeated) -> list[Site] | None:
 
 
 class Gridded(ResidualForm):
-    """The rows site by site, with the weights folded in.
+    """The rows site by site, each multiplied by the square root of its weight.
 
     Attributes:
         runs: Where each site's rows stand in `rows`.
@@ -117,7 +121,8 @@ class _Field(NamedTuple):
         run: Where its rows stand among all the rows.
         span: Where its parameters stand in θ.
         residual_span: Where they stand among the parameters of R.
-        R: Its covariance, which is held as Q. `R.slopes` are the Q_j, and `R.changed(x, δ)` is ΔR R⁻¹x.
+        R: Its covariance, which is held as Q. `R.slopes` are the Q_j. `R.changed(x, δ)` is Σ δ_j R_j R⁻¹x, and
+            `R.curved(x, w)` is Σ w_jk (∂²R/∂θ_j∂θ_k) R⁻¹x.
     """
 
     run: slice

@@ -38,10 +38,10 @@ _FULL_LEVERAGE = 1e-8  # rows that keep less than this share of their variance s
 def _raw(analysis: Analysis, marginal: bool) -> np.ndarray:
     """y − Xα̂, less Zû unless `marginal`; in the engine's units."""
     rows = analysis.model.held_rows("residuals()")
-    weights = analysis.estimates.solution.all_to_residuals.copy()  # on the columns of [Z X y]
+    to_residuals = analysis.estimates.solution.all_to_residuals.copy()  # (−û, −α̂, 1), on the columns of [Z X y]
     if marginal:
-        weights[: analysis.model.random_width] = 0
-    return np.asarray((rows @ weights)[:, 0])
+        to_residuals[: analysis.model.random_width] = 0
+    return np.asarray((rows @ to_residuals)[:, 0])
 
 
 def _residual_variances(analysis: Analysis) -> np.ndarray:

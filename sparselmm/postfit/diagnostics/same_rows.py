@@ -54,7 +54,10 @@ def matching_rows(a: Analysis, b: Analysis) -> np.ndarray | None:
 
 
 def _weighted_sums(analysis: Analysis) -> dict[str | None, np.ndarray]:
-    """y′Wy, and for each random intercept the sorted entries of Z′Wy and Z′W1; y is the outcome less any offset."""
+    """Σ w y², and for each random intercept its levels' Σ w y and Σ w, sorted.
+
+    w is a row's weight, and y its outcome less any offset.
+    """
     model = analysis.model
     if analysis.recipe.family is not None:  # its cross-products are of pseudo-data, which differ between models
         model.held_rows("compare()")
