@@ -27,7 +27,7 @@ FEW_ROWS = 16  # so few are always solved, which is exact to rounding
 SOLVE_ENTRIES = 1e6  # rows times unknowns, up to which solving takes no time worth saving
 _WORTH_PROJECTING = 1e8  # operations: below this, Python's share is the larger
 _LONG_ITERATED_ROW = 2000  # entries
-_FOLDED_EVALUATIONS = 2  # what the route of `folded.py` costs
+_WORTH_FOLDING = 1e10  # operations of the exact route, about half a second, from which that of `folded.py` is tried
 _USUAL_DRAWS = 4 * FIRST_DRAWS  # for Λ and the slopes together
 
 
@@ -72,7 +72,8 @@ def _many_rows(estimates: Estimates, evaluation: Evaluation, rows: Rows, root: n
     if evaluation.holds(rows) and solves_cost < differences_cost:
         by_solves = functools.partial(_solved, evaluation, rows, joint=False)
         exact_cost = solves_cost
-    if moves.size and sampling.prefers_draws(exact_cost, _FOLDED_EVALUATIONS * cost.evaluation):
+    wants_folded = exact_cost > _WORTH_FOLDING if sampling.exact is None else not sampling.exact
+    if moves.size and wants_folded:
         folded = folded_route(evaluation, rows, root, shared)
         if folded is not None:
             return folded
