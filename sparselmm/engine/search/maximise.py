@@ -56,7 +56,7 @@ def _opening(
     likelihood: Likelihood, start: np.ndarray | None, check: bool, strict: bool
 ) -> tuple[Evaluation, Ridge | None]:
     """The evaluation from which to climb, and with `check` any ridge along which the likelihood is flat."""
-    if check and start is None:
+    if check and start is None and isinstance(likelihood, Likelihood):  # only that kind has rows to take a part of
         from_part = start_from_part(likelihood)
         at_start_from_part = None if from_part is None else evaluate(likelihood, from_part)
         if at_start_from_part is not None:
