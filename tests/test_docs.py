@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -57,6 +58,25 @@ def test_blocks_share_names_and_show_what_they_make(tmp_path):
     assert table.table["x"].tolist() == [2, 4] and table.warnings == ["Look."]
     assert not figure.text and figure.figures[0].startswith(b"\x89PNG") and not written.figures
     assert list(written.pages) == ["x.html"] and not Path("x.html").exists()
+
+
+@pytest.mark.parametrize("name", ["index.md", "guide.md"])
+def test_a_figures_address_leads_to_its_file(tmp_path, monkeypatch, name):
+    """The home page lies a folder higher than the others, and MkDocs does not check links in raw HTML."""
+    mkdocs_files = pytest.importorskip("mkdocs.structure.files")
+    monkeypatch.syspath_prepend(ROOT / "docs" / "hooks")
+    from docs.hooks import outputs
+
+    page_of(tmp_path, "import matplotlib.pyplot as plt\nplt.figure().add_artist(plt.Line2D([0, 1], [0, 1]))").rename(
+        tmp_path / name
+    )
+    config = SimpleNamespace(
+        site_dir=str(tmp_path / "site"), use_directory_urls=True, plugins=SimpleNamespace(_current_plugin="outputs")
+    )
+    page = mkdocs_files.File(name, str(tmp_path), config.site_dir, use_directory_urls=True)
+    _, figure = outputs.on_files(mkdocs_files.Files([page]), config)
+    address = re.search(r'src="(.*?)"', outputs._outputs[name][0])[1]
+    assert (Path(page.abs_dest_path).parent / address).resolve() == Path(figure.abs_dest_path).resolve()
 
 
 def test_a_failure_points_into_the_page(tmp_path):

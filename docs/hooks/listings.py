@@ -12,6 +12,7 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files, InclusionLevel
 
 import sparselmm
+from sparselmm.engine.search.maximise import ITERATIONS
 
 # A public name stands under the heading of the subpackage that defines it.
 HEADINGS = {
@@ -105,3 +106,8 @@ def _works_cited(docs: Path) -> str:
 def on_page_markdown(markdown: str, config: MkDocsConfig, **_: object) -> str:
     lists = {"index": _index, "works cited": lambda: _works_cited(Path(config.docs_dir))}
     return re.sub(r"^<!-- list: (.+) -->$", lambda mark: lists[mark[1]](), markdown, flags=re.MULTILINE)
+
+
+def on_page_content(content: str, **_: object) -> str:
+    """A signature shows a default as the source spells it, and a reader needs the number."""
+    return content.replace(">ITERATIONS<", f">{ITERATIONS}<")

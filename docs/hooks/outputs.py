@@ -12,6 +12,7 @@ import pandas as pd
 from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 from mkdocs.structure.pages import Page
+from mkdocs.utils import get_relative_url
 from page_code import BLOCK, Shown, run_page
 
 MOST_ROWS = 24
@@ -29,7 +30,7 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
             figures = {f"figure-{k}.png": figure for k, figure in enumerate(shown.figures, 1)}
             for name, content in {**figures, **shown.pages}.items():
                 files.append(File.generated(config, f"{folder}/{name}", content=content))
-            address = "../" * source.url.count("/") + folder
+            address = get_relative_url(folder, source.url)
             _outputs[source.src_uri].append(_html(shown, list(figures), address))
     return files
 

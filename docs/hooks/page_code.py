@@ -79,6 +79,7 @@ def _run_block(code: str, filename: str, namespace: dict[str, Any]) -> Shown:
     earlier = set(Path().rglob("*.html"))
     with contextlib.redirect_stdout(io.StringIO()) as printed, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", sparselmm.ModelWarning)
+        warnings.simplefilter("error", RuntimeWarning)  # as in the tests, so that building the site checks as much
         value = _evaluate(code, filename, namespace)
     figures = [_png(number) for number in pyplot.get_fignums()]
     if isinstance(value, pd.Series):
