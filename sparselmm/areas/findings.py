@@ -37,5 +37,5 @@ def _areas(context: ReportContext) -> Section:
         remark += (
             f" In {len(both):,} areas with both, the median CV is {direct:.3g}% direct and {modelled:.3g}% modelled."
         )
-    title = f"Areas (errors by {context.prediction_options.get('variance', 'mar')})"
+    title = f"Areas (standard errors by {context.prediction_options.get('variance', 'mar')})"
     return Section("areas", title, table, len(labels), remark.strip(), shown[labels + _SHOWN])

@@ -21,6 +21,7 @@ Cells = dict[str, str]  # one fit's part of a block of rows, by the row's label
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 _MOST_COEFFICIENTS = 200
+_NUMBER_STYLE = 'style="text-align:right;white-space:nowrap;padding-left:1em"'
 _REMARK_WIDTH = 100
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -89,11 +90,11 @@ class ModelTable(pd.DataFrame):
         for block in self._blocks():
             rows = []
             for label, *cells in block:
-                numbers = "".join(f'<td style="text-align:right">{escaped(cell)}</td>' for cell in cells)
+                numbers = "".join(f"<td {_NUMBER_STYLE}>{escaped(cell)}</td>" for cell in cells)
                 rows.append(f'<tr><th scope="row" style="text-align:left">{escaped(label)}</th>{numbers}</tr>')
             bodies.append(f'<tbody style="border-top:1px solid #888">{"".join(rows)}</tbody>')
         return (
-            '<div><table style="border-collapse:collapse;font-variant-numeric:tabular-nums">'
+            '<div style="overflow-x:auto"><table style="border-collapse:collapse;font-variant-numeric:tabular-nums">'
             f"<thead><tr>{heading}</tr></thead>{''.join(bodies)}</table><p>{escaped(self._remark())}</p></div>"
         )
 
@@ -219,10 +220,10 @@ def _remark_on_ratios(fits: list[Results]) -> str:
     kinds = plurals[0]
     if len(set(plurals)) > 1:
         kinds = f"{', '.join(plurals)}, in the order of the columns"
-    return (
-        f"The coefficients are exponentiated, to {kinds}; an intercept or a threshold is no ratio. The variances are "
-        "not exponentiated."
-    )
+    exceptions = "an intercept or a threshold is no ratio"
+    if any("Intercept" not in fit.fixef.index and fit.family != "ordinal" for fit in fits):
+        exceptions += ", and nor are the levels of a factor that takes the intercept's place"
+    return f"The coefficients are exponentiated, to {kinds}; {exceptions}. The variances are not exponentiated."
 
 
 def _remarks(fits: Mapping[Any, Results], exponentiate: bool, options: Mapping[str, Any]) -> list[str]:

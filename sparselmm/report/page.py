@@ -42,10 +42,11 @@ table{border-collapse:collapse}th,td{padding:.2rem 1.2rem .2rem 0;text-align:rig
 .rankings h2,.rankings .remark{contain:inline-size}
 figure{margin:0}img{width:100%}
 @media screen and (max-width:48rem){
-body{margin-top:1rem}h1{font-size:1.3rem}table{font-size:.8rem}th,td{padding-right:.7rem}
+body{margin-top:1rem}h1{font-size:1.3rem}table{font-size:.8rem}th,td{padding-right:.5rem}
+th:last-child,td:last-child{padding-right:0}
 /* A shadow on the side where a table goes on. */
-.scrolls{background:linear-gradient(to left,#fff 50%,#fff0) right/3rem 100% no-repeat local,
-linear-gradient(to left,#0005,#0000) right/1rem 100% no-repeat scroll}}
+.scrolls{background:linear-gradient(#fff,#fff) right/.6rem 100% no-repeat local,
+linear-gradient(to left,#0005,#0000) right/.6rem 100% no-repeat scroll}}
 @page{margin:15mm}
 @media print{
 body{font-size:9pt;max-width:none;margin:0;padding:0}

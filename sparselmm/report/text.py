@@ -32,6 +32,7 @@ _DECIMALS = {
 # Beyond these, an exponent is easier to read.
 _MOST_DECIMALS = 7
 _LARGEST = 1e10
+_MOST_DF = 9999  # beyond this, the t distribution is the normal one to the digits shown
 
 
 def printable(value: object, most: int | None = None) -> str:
@@ -57,6 +58,8 @@ def number(value: float, column: str = "", decimals: int | None = None) -> str:
         return str(value)
     if column == "p":
         return "<0.0001" if value < 1e-4 else f"{value:.4f}"
+    if column in ("df", "den_df") and value > _MOST_DF:
+        return f">{_MOST_DF}"
     kind_of_column = column.partition("(")[0]
     decimals = _DECIMALS.get(kind_of_column, decimals)
     if decimals is not None and abs(value) < _LARGEST:
@@ -110,7 +113,7 @@ def _with_points_aligned(texts: list[str], blank: str) -> list[str]:
     longest = max(fraction_lengths, default=0)
     padded = []
     for text, length in zip(texts, fraction_lengths, strict=True):
-        if text[-1:].isdigit():  # and so is no word, such as NaN
+        if text[-1:].isdigit() and not text.startswith(">"):  # and so is no word, such as NaN, and no bound
             text += blank * (longest - length)
         padded.append(text)
     return padded

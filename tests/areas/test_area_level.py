@@ -32,7 +32,7 @@ def assert_saved(fit, tmp_path):
     fit.save(tmp_path / "fit.slm")
     loaded = slm.load(tmp_path / "fit.slm")
     pd.testing.assert_frame_equal(loaded.areas(), fit.areas())
-    assert str(loaded.summary()) == str(fit.summary()) and "Areas (errors by mar)" in str(fit.summary())
+    assert str(loaded.summary()) == str(fit.summary()) and "Areas (standard errors by mar)" in str(fit.summary())
 
 
 @pytest.mark.parametrize("transform", SCALES)

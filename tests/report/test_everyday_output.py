@@ -79,6 +79,15 @@ def test_the_coefficients_of_a_logistic_fit_are_drawn_as_odds_ratios(data, ax):
     table = fit.coefficients(exponentiate=True, level=0.9).drop("Intercept")
     assert_allclose(ax.lines[0].get_xdata(), table["estimate"])
     assert_allclose([segment[:, 0] for segment in ax.collections[0].get_segments()], table[["lower", "upper"]])
+    assert ax.get_xlabel() == "Odds ratio, with 90% interval"
+
+
+@pytest.mark.parametrize(("fixed", "names"), [("0 + arm", None), ("1", None), ("x", ["Intercept", "x"])])
+def test_odds_are_not_called_odds_ratios(data, ax, fixed, names):
+    fit = slm.glmm(f"event ~ {fixed} + (1 | g)", data, family="binomial")
+    fit.plot("coefficients", ax=ax, names=names)
+    assert ax.get_xlabel() == "Exponentiated coefficient, with 95% interval"
+    assert_allclose(ax.lines[0].get_xdata(), np.exp(fit.fixef))
 
 
 def test_the_effects_figure_draws_the_populations_predictions(data, fit, ax):

@@ -148,7 +148,7 @@ def test_a_summary_leaves_the_errors_of_many_effects_alone(monkeypatch, animals,
     monkeypatch.setattr(slm.Fit, "ranef", lambda *given, **options: asked.append(options) or ranef(*given, **options))
     monkeypatch.setattr("sparselmm.report.context._MOST_QUICK_ERRORS", 100)
     large.summary()
-    assert "without their errors" in animals.summary() and asked == [{"base": None, "variance": None}]
+    assert "without standard errors" in animals.summary() and asked == [{"base": None, "variance": None}]
 
 
 def test_monte_carlo_errors_are_stated(registry, monkeypatch):

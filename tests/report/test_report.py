@@ -94,7 +94,7 @@ def test_a_fit_from_matrices(tmp_path):
 def test_an_estimator_for_predictions_only(areas, tmp_path):
     with pytest.warns(slm.ModelWarning, match="by 'mar', not 'prasad-rao'"):
         page = page_of(areas, tmp_path, variance="prasad-rao")
-    assert "mar (valid" in page and "Areas (errors by prasad-rao)" in page and "Not drawn" not in page
+    assert "mar (valid" in page and "Areas (standard errors by prasad-rao)" in page and "Not drawn" not in page
 
 
 def test_an_estimator_for_fixed_effects_only(slopes, tmp_path):

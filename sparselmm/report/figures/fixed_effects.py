@@ -49,17 +49,32 @@ def coefficients(fit: Results, ax: Axes, *, names: str | Sequence[str] | None = 
     ax.axvline(1 if ratio else 0, **GUIDE)
     ax.set_yticks(heights, [literal(name, 40) for name in table.index], fontsize="small")
     ax.set_ylim(len(table) - 0.5, -0.5)  # the first at the top
-    name_axes(ax, "Coefficients", f"{(ratio or 'estimate').capitalize()}, with {coverage(inference)} interval", "")
+    quantity = "estimate"
+    if ratio:
+        quantity = ratio if _are_ratios(fit, list(table.index)) else "exponentiated coefficient"
+    name_axes(ax, "Coefficients", f"{quantity.capitalize()}, with {coverage(inference)} interval", "")
+
+
+def _baselines(fit: Results) -> list[str]:
+    """The intercept, or an ordinal fit's thresholds."""
+    names = list(fit.fixef.index)
+    if fit.family == "ordinal":
+        _, observed_categories = categories_of(fit._analysis)
+        return names[: len(observed_categories) - 1]
+    return [name for name in names if name == "Intercept"]
+
+
+def _are_ratios(fit: Results, names: list[str]) -> bool:
+    """A baseline's exponential is itself an odds or a rate. Without a baseline, so are those of a factor's levels."""
+    baselines = _baselines(fit)
+    return bool(baselines) and set(names).isdisjoint(baselines)
 
 
 def _slopes(fit: Results) -> list[str]:
     """The coefficients without the intercept or the thresholds, which would dwarf the rest; unless none is left."""
     names = list(fit.fixef.index)
-    if fit.family == "ordinal":
-        _, observed_categories = categories_of(fit._analysis)
-        slopes = names[len(observed_categories) - 1 :]
-    else:
-        slopes = [name for name in names if name != "Intercept"]
+    baselines = _baselines(fit)
+    slopes = [name for name in names if name not in baselines]
     if not names:
         raise Error("The model has no coefficient to draw. plot('ranef') shows its random effects.")
     return slopes or names

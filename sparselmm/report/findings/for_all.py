@@ -101,12 +101,12 @@ def ranked_effects(
     term = context.fit._analysis.model.term(name)
     if context.affords_errors(len(term.levels) * term.width):
         table = context.fit.ranef(name, base=base, **context.prediction_options)
-        errors = f"errors by {context.prediction_options.get('variance', 'mar')}"
+        errors = f"standard errors by {context.prediction_options.get('variance', 'mar')}"
     elif context.fit._analysis.registry:  # too many to bring from the workers
         return []
     else:
         table = context.fit.ranef(name, base=base, variance=None)
-        errors = "without their errors"
+        errors = "without standard errors"
     at_each_end = EXTREMES if context.thorough else EXTREMES // 2
     sections = []
     for effect in term.effects[:MOST_EFFECTS]:

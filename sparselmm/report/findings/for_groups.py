@@ -75,7 +75,7 @@ def standard_deviations(context: ReportContext) -> list[Section]:
         remark = "A share is the term's part of a row's variance about the fixed effects, averaged over the rows."
         if not fit._is_normal:
             latent_variance = named_family(fit._analysis).latent_variance
-            remark += f" That is the latent variance, of which the {fit.link} link gives {latent_variance:.3g}."
+            remark += f" It is on the latent scale, where the residual variance is {latent_variance:.3g}."
         elif model.weights is not None:
             remark += " The residual's is that at weight 1."
     return [Section("standard_deviations", title, table, labels=2, remark=remark, one_unit=False, gap="")]

@@ -59,8 +59,9 @@ def _ratios(context: ReportContext, term: str) -> Section:
     high = int((table["flag"] == "high").sum())
     low = int((table["flag"] == "low").sum())
     remark = (
-        f"The estimate is predicted over expected. Of {plural(len(table), 'level')}, the limits lie above 1 for "
-        f"{high:,} and below it for {low:,}, with no adjustment for multiplicity. {how_many}"
+        "The estimate is the predicted number of events divided by the expected number. A level is flagged if its "
+        f"interval excludes 1, with no adjustment for multiplicity: {high:,} high and {low:,} low, of "
+        f"{plural(len(table), 'level')}. {how_many}"
     )
     title = f"Standardised ratios by {term}"
     return Section("ratios", title, table, remark=remark.rstrip(), excerpt=excerpt[[label, *_SHOWN]])
