@@ -25,7 +25,7 @@ def projection_from_inverse(factor: Factor) -> np.ndarray | None:
     if not isinstance(factor, SparseFactor) or not all(K.independent for K in factor.relationships):
         return None
     q = factor.equations.random_size
-    M0 = factor.cholesky.whole_inverse()[:q, :q]
+    M0 = factor.whole_C_inv()[:q, :q]
 
     def unmix(strip: tuple[slice, np.ndarray]) -> None:
         """Turn some levels' rows of C⁻¹ into those of −T⁻ᵀC⁻¹T⁻¹, in place."""

@@ -36,6 +36,7 @@ from .factor import Cost, Equations, Factor, keeps_digits
 from .mixing import Mixing, block_trace
 
 _LOOKED_UP = 32  # entries of a long row, up to which looking up all their pairs is tried first
+_WORTH_READING_OFF = 3e9  # a `Cost`
 _FIXED_FACTORS = 4  # sparse fixed columns that a row of data usually has at most
 
 
@@ -238,6 +239,16 @@ class SparseFactor:
         """C⁻¹ on the pattern."""
         return self.cholesky.selected_inverse()
 
+    def whole_C_inv(self) -> np.ndarray:
+        """All of C⁻¹. A costly selected inverse that is still to come is read off it."""
+        whole = self.cholesky.whole_inverse()
+        pattern = self.pattern
+        if "C_inv" not in vars(self) and self.equations.cost.evaluation > _WORTH_READING_OFF:
+            self.C_inv = np.empty(len(pattern.indices))
+            for row, start, stop in zip(whole, pattern.indptr[:-1], pattern.indptr[1:], strict=True):
+                self.C_inv[start:stop] = row[pattern.indices[start:stop]]
+        return whole
+
     @cached_property
     def Psi0(self) -> np.ndarray:
         """Ψ₀ = T C⁻¹ T′ on the pattern."""
@@ -298,5 +309,5 @@ class SparseFactor:
         return self.pattern.pick(self.Psi0, entries)
 
     def whole(self) -> np.ndarray:
-        T_C_inv = self.T @ self.cholesky.whole_inverse()
+        T_C_inv = self.T @ self.whole_C_inv()
         return self.T @ T_C_inv.T

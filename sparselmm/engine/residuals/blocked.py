@@ -102,15 +102,25 @@ class _BatchAt:
         self.span = slice(span.start - first_place, span.stop - first_place)
         self.shares_visits = len(batch.positions) == 1
 
-        # Padding is given unit variance so that the block can be inverted, and no weight afterwards.
-        is_real = batch.present[:, :, None] & batch.present[:, None, :]
-        R = np.where(is_real, batch.component.entries(point, *batch.grid), np.eye(self.size, dtype=bool))
-        self.inverse, self.root = inverse_and_root(R)
+        if self.size >= LARGE_BLOCK and self.structure.spatial and point.move is None and batch.present.all():
+            # The derivatives are needed anyway, and a field's entries are slow to work out again.
+            R = np.tensordot(self._rescaling, self.tangents, 1)
+            self.inverse, self.root = inverse_and_root(np.broadcast_to(R, (len(batch.present), *R.shape[1:])))
+        else:
+            # Padding is given unit variance so that the block can be inverted, and no weight afterwards.
+            is_real = batch.present[:, :, None] & batch.present[:, None, :]
+            R = np.where(is_real, batch.component.entries(point, *batch.grid), np.eye(self.size, dtype=bool))
+            self.inverse, self.root = inverse_and_root(R)
+            self.inverse *= is_real
         del R  # a field's block is large
-        self.inverse *= is_real
         half_logdets = np.log(self.root.diagonal(axis1=1, axis2=2)).sum(1)
         self.logdet = 2 * float(batch.counts @ half_logdets)
         self.weighted_dense = self.weigh(rows.dense)
+
+    @property
+    def _rescaling(self) -> np.ndarray:
+        """The direction δ of the parameters that only rescales R, so that R = Σ δ_j R_j by Euler's theorem."""
+        return self.theta * [kind.scale_power for kind in self.structure.kinds]
 
     @property
     def _on_one_small_grid(self) -> bool:
@@ -234,12 +244,25 @@ class _BatchAt:
 
     def double_traces(self, B: np.ndarray) -> np.ndarray:
         """Σ tr(B R_j R⁻¹ R_k) over the patterns, for each j and k."""
+        if self.size >= LARGE_BLOCK and self.layout.present.all():
+            return self._double_traces_of_large(B)
         if not self._on_one_small_grid:
             return np.array([self.traces(triple_product(B, R_j, self.inverse)) for R_j in self.tangents])
         # table[(b, c), (a, d)] = Σ B[a, b] R⁻¹[c, d] over the patterns.
         table = np.tensordot(B, self.inverse, (0, 0)).transpose(1, 2, 0, 3).reshape(self.size**2, -1)
         flat_tangents = self.tangents.reshape(len(self.tangents), -1)
         return flat_tangents @ table @ flat_tangents.T
+
+    def _double_traces_of_large(self, B: np.ndarray) -> np.ndarray:
+        """`double_traces`, with one row that needs no product: Σ δ_j R_jR⁻¹ = I along the `_rescaling` δ."""
+        delta = self._rescaling
+        spared = int(np.argmax(np.abs(delta)))
+        traces = np.zeros((len(delta), len(delta)))
+        for j, R_j in enumerate(self.tangents):
+            if j != spared:
+                traces[j] = self.traces(triple_product(B, R_j, self.inverse))
+        traces[spared] = (self.traces(B) - delta @ traces) / delta[spared]
+        return traces
 
 
 class _BlockRows:

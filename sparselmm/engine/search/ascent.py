@@ -42,6 +42,7 @@ _LARGE_CHANGE = 0.1  # of a term's own size: a step that is long only in standar
 _QUICK = 0.02  # scoring goes on while each step is this share of the last, as in large, well-connected designs
 _CHEAP_ITERATIONS = 15  # before paying for the observed information
 _MANY_EQUATIONS = 300  # from which the closed form of the expected information costs more than an evaluation
+_COSTLY = 3e9  # the `Cost` of an evaluation that is not worth repeating for the sake of rounding
 _MEMORY = 5  # points for the secant corrections
 _SUFFICIENT_FALL = 0.02  # Armijo's share of the fall that the gradient promises
 _SUFFICIENT_FLATTENING = 0.7  # Wolfe's share of the slope, for when the deviance cannot show the fall
@@ -158,6 +159,8 @@ def _after_last_step(
         step = newton_step(
             likelihood.parameters, local.theta, local.gradient, local.scoring, NEARLY_SINGULAR, 2 * resolution
         )
+    elif evaluation.engine.cost.evaluation > _COSTLY and not local.rescaled:
+        return evaluation  # θ already stands on every boundary within reach, but for rounding.
     if step.constrained or local.rescaled:
         return evaluate(likelihood, step.target) or evaluation
     return evaluation

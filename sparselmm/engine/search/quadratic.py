@@ -114,13 +114,13 @@ def quadratic_at(
     jacobian = scale**-parameters.scale_powers  # of the evaluated θ by the rescaled θ; it is diagonal
     jacobian_squared = jacobian[:, None] * jacobian
 
+    if expected is None:  # It comes first, since any whole inverse that it takes also serves the traces.
+        at_evaluation = expected_for_steps(projecting)
+        expected = None if at_evaluation is None else at_evaluation * jacobian_squared
     theta = evaluation.point.theta / jacobian
     traces = projecting.traces * jacobian
     quadratic_forms = evaluation.quadratic_forms * jacobian / scale
     average = evaluation.average * jacobian_squared / scale
-    if expected is None:
-        at_evaluation = expected_for_steps(projecting)
-        expected = None if at_evaluation is None else at_evaluation * jacobian_squared
     scoring = expected
     if scoring is None:
         scoring = _mimic_expected(parameters, theta, average, traces, quadratic_forms)

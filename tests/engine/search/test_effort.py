@@ -50,3 +50,17 @@ def test_a_reference_fit_takes_few_steps(name, monkeypatch):
     assert fit.converged
     assert fit.iterations <= most_iterations
     assert fit.iterations <= len(calls) <= most_factorisations
+
+
+@pytest.mark.filterwarnings("ignore:.*on the boundary")
+def test_what_a_costly_search_leaves_out_changes_nothing(monkeypatch):
+    """It takes no last step along a boundary, and reads its selected inverse off the whole one."""
+    formula = "y ~ a * b + (a * b | subject) + (a * b | item)"
+    data = workloads.maximal(70)
+    usual = slm.lmm(formula, data)
+    monkeypatch.setattr("sparselmm.engine.search.ascent._COSTLY", 0)
+    monkeypatch.setattr("sparselmm.engine.equations.sparse._WORTH_READING_OFF", 0)
+    thrifty = slm.lmm(formula, data)
+    assert thrifty.deviance == pytest.approx(usual.deviance, abs=1e-8)
+    assert thrifty.boundary == usual.boundary
+    assert thrifty.ranef()["mse"].to_numpy() == pytest.approx(usual.ranef()["mse"].to_numpy(), rel=1e-5)
