@@ -148,8 +148,10 @@ class GeneralisedLikelihood(Likelihood):
 
     def __init__(self, profile: Profile, model: Model, thorough: bool = True) -> None:
         self.profile = profile
-        self.equivalent = profile.approximation.normal_equivalent(profile.problem, profile.solved, thorough)
-        gram = _with_outcome(self.equivalent.information, profile)
+        equivalent = profile.approximation.normal_equivalent(profile.problem, profile.solved, thorough)
+        gram = _with_outcome(equivalent.information, profile)
+        # As a view of the bordered matrix, A takes no memory of its own.
+        self.equivalent = replace(equivalent, information=Gram(gram.sparse, gram.cross[:, :-1], gram.dense[:-1, :-1]))
         if self.equivalent.rows is None:
             model = replace(model, observations=replace(model.observations, gram=gram))  # type: ignore[type-var]
         else:

@@ -17,11 +17,12 @@ def bounded_exp(x: np.ndarray) -> np.ndarray:
 
 def logistic_parts(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """log(1 + eˣ) and its first two derivatives, p and p(1 − p). Most of a logistic fit's time is spent here."""
-    bounded = np.minimum(x, LARGEST_EXPONENT)
-    odds = np.exp(bounded)
+    overflows = not x.max(initial=0) <= LARGEST_EXPONENT
+    odds = bounded_exp(x) if overflows else np.exp(x)
     total = odds + 1
     softplus = np.log(total)  # log1p takes three times as long, and a sum of these needs no relative accuracy
-    softplus += np.subtract(x, bounded, out=bounded)
+    if overflows:
+        softplus += np.maximum(x - LARGEST_EXPONENT, 0)
     p = np.divide(odds, total, out=odds)
     return softplus, p, np.divide(p, total, out=total)
 
@@ -75,6 +76,9 @@ class Logit(Link):
 
     def quantile(self, probability: np.ndarray) -> np.ndarray:
         return special.logit(probability)
+
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        return special.expit(x)
 
 
 class Probit(Link):

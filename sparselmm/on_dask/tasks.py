@@ -15,6 +15,7 @@ import pandas as pd
 
 from ..errors import Error, require
 from ..runtime import settings
+from ..runtime.allocator import reusing_memory
 from ..runtime.threads import alone, quiet_blas
 
 _ADDED_AT_A_TIME = 8  # results that one task adds up
@@ -56,7 +57,7 @@ def refuse_closed(clients: Iterable[Any]) -> None:
 @contextmanager
 def on_one_thread() -> Iterator[None]:
     """For the body of a task. Dask runs many at once, so none starts threads of its own."""
-    with quiet_blas(), alone():
+    with quiet_blas(), alone(), reusing_memory():
         yield
 
 

@@ -19,6 +19,9 @@ from ...runtime.lazy import cached_property
 
 MOST_EFFECTS = 3  # of an inner and an outer group together: the points are a product over them
 MOST_COEFFICIENTS = 500  # their information is a dense matrix
+# Small chunks spend their time in Python, and large ones miss the cache. Between those, there are enough for threads.
+_ENTRIES_A_CHUNK = (120_000, 480_000)
+_CHUNKS = 4
 CROSSED = "its groupings are crossed, or are more than two"
 
 
@@ -96,12 +99,13 @@ class Groups:
         """For each row of these inner groups, its group's number among them."""
         return _run_numbers(self.first_rows[inner.start : inner.stop + 1])
 
-    def chunks(self, entries_a_row: int, entries_a_group: int, most: int) -> Iterator[Chunk]:
-        """Chunks of about `most` entries. A large outer group is one by itself."""
+    def chunks(self, entries_a_row: int, entries_a_group: int) -> Iterator[Chunk]:
+        """Chunks with about equally many entries. A large outer group is one by itself."""
         first_inner = self.nesting.first_inner
         first_rows = self.first_rows[first_inner]
         entries = entries_a_row * first_rows + entries_a_group * first_inner
-        cuts = np.unique(np.append(np.searchsorted(entries, np.arange(0, entries[-1], most)), len(entries) - 1))
+        size = np.clip(entries[-1] // _CHUNKS + 1, *_ENTRIES_A_CHUNK)
+        cuts = np.unique(np.append(np.searchsorted(entries, np.arange(0, entries[-1], size)), len(entries) - 1))
         for first, stop in zip(cuts[:-1], cuts[1:], strict=True):
             inner = slice(first_inner[first], first_inner[stop])
             yield Chunk(slice(first_rows[first], first_rows[stop]), inner, slice(first, stop))

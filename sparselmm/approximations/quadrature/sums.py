@@ -13,6 +13,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ...design.row_pairs import RowPairs
+from ...runtime.allocator import let_thresholds_rise
 from ...runtime.limits import claim
 from ...runtime.threads import on_threads
 from ..approximation import RowScores
@@ -21,7 +22,6 @@ from .groups import Chunk, Groups
 from .integrals import Integrals, Moments, WeighedPoints, integrate, weighed_points
 from .modes import ChunkRows, Modes, find_modes
 
-_ENTRIES_AT_ONCE = 120_000  # in one array of a chunk
 _COST_AN_ENTRY = 1000.0  # for `on_threads`; an entry is one row at one node
 _BYTES_AN_ENTRY = 100.0
 _NEAR_MODES = 1e-3  # the modes count as found once a step moves no η by more
@@ -112,7 +112,8 @@ class SortedRows:
             modes = find_modes(rows, place.psi, place.b[chunk.inner], place.a[chunk.outer], tolerance)
             return modes, integrate(rows, groups.X[chunk.rows], modes, place.psi, points)
 
-        chunks = list(groups.chunks(nodes, nodes * feature_count // 4, _ENTRIES_AT_ONCE))
+        let_thresholds_rise()  # so that each chunk's arrays take the place of the last one's
+        chunks = list(groups.chunks(nodes, nodes * feature_count // 4))
         modes, parts = zip(*on_threads(integrated, chunks, _COST_AN_ENTRY * nodes * len(fixed_part)), strict=True)
         scores = RowScores(*map(np.concatenate, zip(*(part.rows for part in parts), strict=True)))
         XtWX = self.pairs.gram(groups.X, scores.weight).whole
@@ -139,7 +140,7 @@ class SortedRows:
         nesting = self.groups.nesting
         fixed_part = self.offset + self.groups.X @ place.alpha
         nodes = points ** (nesting.inner.width + nesting.outer.width)
-        for chunk in self.groups.chunks(nodes, nodes, _ENTRIES_AT_ONCE):
+        for chunk in self.groups.chunks(nodes, nodes):
             first, stop = np.searchsorted(wanted, [chunk.inner.start, chunk.inner.stop])
             if first == stop:
                 continue

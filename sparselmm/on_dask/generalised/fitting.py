@@ -40,6 +40,7 @@ from ...families.family import Family, Response
 from ...fitting.generalised import analyse_prepared, refuse_unidentified, with_given_values
 from ...fitting.steps import Search
 from ...postfit.analysis import Analysis
+from ...runtime.allocator import return_free_memory
 from ...runtime.progress import stage
 from ..partitions import Distributed
 from ..registry.shards import Addresses, Headcount
@@ -66,6 +67,7 @@ def analyse_generalised_dask(recipe: Recipe, frame: Any, approximation_name: str
     assert isinstance(solution, GeneralisedEvaluation)
     if recipe.method == "REML" and solution.moves.size:
         solution.derivatives  # noqa: B018  These need passes, which a worker that predicts could not make.
+    return_free_memory()  # that in which the shards' results arrived
     return analysis
 
 
