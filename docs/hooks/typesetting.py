@@ -17,6 +17,11 @@ def on_page_markdown(markdown: str, **_: object) -> str:
     return re.sub(r"^\|.*$", unescape, markdown, flags=re.MULTILINE)
 
 
+def _units_kept_with_numbers(cell: re.Match[str]) -> str:
+    """A narrow column would otherwise break "66.6 ms" over two lines."""
+    return re.sub(r"(?<=\d) (?=(?:ms|s|MB|GB)\b)", "&nbsp;", cell[0])
+
+
 def on_page_content(content: str, **_: object) -> str:
     def mathml(formula: re.Match[str]) -> str:
         markup = convert(html.unescape(formula[2]), display="inline" if formula[1] == "span" else "block")
@@ -24,4 +29,5 @@ def on_page_content(content: str, **_: object) -> str:
             raise ValueError(f"{unknown[1]} cannot be typeset, in {formula[2]}")
         return f'<{formula[1]} class="formula">{markup}</{formula[1]}>'
 
+    content = re.sub(r"<td>[^<]*</td>", _units_kept_with_numbers, content)
     return _FORMULA.sub(mathml, content)

@@ -45,7 +45,7 @@ figure{margin:0}img{width:100%}
 body{margin-top:1rem}h1{font-size:1.3rem}table{font-size:.8rem}th,td{padding-right:.5rem}
 th:last-child,td:last-child{padding-right:0}
 /* A shadow on the side where a table goes on. */
-.scrolls{background:linear-gradient(#fff,#fff) right/.6rem 100% no-repeat local,
+.scrolls{background:linear-gradient(#fff,#fff) right/.7rem 100% no-repeat local,
 linear-gradient(to left,#0005,#0000) right/.6rem 100% no-repeat scroll}}
 @page{margin:15mm}
 @media print{
