@@ -16,6 +16,7 @@ from .drawing import GUIDE, MOST_POINTS, evenly, how_many, literal, name_axes, s
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_CLOSE = 0.1  # of the axis: two labels that are nearer than this may overlap
 _MOST_NAMED = 3  # of the most influential levels
 _WHOLE_TAIL = 250  # so many residuals at each end of a quantile plot are all drawn
 
@@ -71,11 +72,23 @@ def influence(fit: Results, ax: Axes, *, by: str | None = None) -> None:
     for position in most_influential:
         label = literal(distances.index[position], 16)
         top = (position + 1, distances.iloc[position])
-        ax.annotate(label, top, (0, 2), textcoords="offset points", ha="center", size="small")
+        alignment = _clear_of_neighbours(position, most_influential, len(distances))
+        ax.annotate(label, top, (0, 2), textcoords="offset points", ha=alignment, size="small")
     ax.set_ylim(bottom=0)
     ax.locator_params(axis="x", integer=True)
     title = f"Influence on the fixed effects{how_many(len(shown), len(distances))}"
     name_axes(ax, title, f"{by}, in order", "Cook's distance")
+
+
+def _clear_of_neighbours(position: int, labelled: np.ndarray, bar_count: int) -> str:
+    """The alignment that moves a bar's label away from another label that stands close beside it."""
+    gaps = (labelled - position) / bar_count
+    close_gaps = gaps[np.abs(gaps) < _CLOSE]
+    has_left_neighbour = (close_gaps < 0).any()
+    has_right_neighbour = (close_gaps > 0).any()
+    if has_left_neighbour == has_right_neighbour:
+        return "center"
+    return "left" if has_left_neighbour else "right"
 
 
 def _single_subject_column(fit: Results) -> str | None:
