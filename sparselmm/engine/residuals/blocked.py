@@ -165,8 +165,31 @@ class _BatchAt:
             return np.tensordot(move.first[span], self.tangents, 1)
         return self.structure.change(self.theta, move[span], *self.layout.grid)
 
+    def _suits_whole_products(self, vectors: np.ndarray) -> bool:
+        """Whether the blocks are large and the vectors so many that it is quicker to form A_j and A_jk themselves."""
+        is_large_and_dense = self.size >= LARGE_BLOCK and not self.rows.sparse.shape[1] and self.layout.present.all()
+        return bool(is_large_and_dense and 2 * vectors.shape[1] > len(vectors))
+
+    def _for_each_parameter(self, of_parameter: Callable[[int], np.ndarray], of_rescaling: np.ndarray) -> np.ndarray:
+        """Some linear function of R_j, for each j. Its value at R itself, `of_rescaling`, spares the work for one j."""
+        delta = self._rescaling
+        spared = int(np.argmax(np.abs(delta)))
+        values = np.zeros((len(delta), *of_rescaling.shape))
+        for j in range(len(delta)):
+            if j != spared:
+                values[j] = of_parameter(j)
+        values[spared] = (of_rescaling - np.tensordot(delta, values, 1)) / delta[spared]
+        return values
+
+    @cached_property
+    def _variates(self) -> np.ndarray:
+        """T_j = R_jR⁻¹U for dense columns, (parameters, rows, columns). A_j = U′R⁻¹T_j and A_jk = T_j′R⁻¹T_k."""
+        return self._for_each_parameter(lambda j: self.apply(self.tangents[j], self.weighted_dense), self.rows.dense)
+
     def first(self, vectors: np.ndarray) -> np.ndarray:
         """A_j M = (R⁻¹U)′ R_j (R⁻¹UM) for each j, where M is `vectors`."""
+        if self._suits_whole_products(vectors):
+            return np.array([multiply(self.weighted_products(T_j), vectors) for T_j in self._variates])
         weighted = self.weighted_rows_times(vectors)
         all_dense = not self.rows.sparse.shape[1]
         many_parameters = len(self.tangents) >= self.size
@@ -186,6 +209,12 @@ class _BatchAt:
         """Σ weights[j, k] A_jk M, where M is `vectors`. Large blocks are applied to M, and never to each other."""
         if self.size < LARGE_BLOCK:
             return self.sandwiched(vectors, self.paired(weights))
+        if self._suits_whole_products(vectors):
+            T = self._variates
+            Rinv_T = self._for_each_parameter(lambda k: self.weigh(T[k]), self.weighted_dense)
+            mixed = np.tensordot(weights, Rinv_T, 1)
+            width = len(vectors)
+            return multiply(multiply(T.reshape(-1, width).T, mixed.reshape(-1, width)), vectors)
         weighted = self.weighted_rows_times(vectors)
         total = np.zeros(weighted.shape)
         for R_j, weights_j in zip(self.tangents, weights, strict=True):
@@ -245,24 +274,15 @@ class _BatchAt:
     def double_traces(self, B: np.ndarray) -> np.ndarray:
         """Σ tr(B R_j R⁻¹ R_k) over the patterns, for each j and k."""
         if self.size >= LARGE_BLOCK and self.layout.present.all():
-            return self._double_traces_of_large(B)
+            return self._for_each_parameter(
+                lambda j: self.traces(triple_product(B, self.tangents[j], self.inverse)), self.traces(B)
+            )
         if not self._on_one_small_grid:
             return np.array([self.traces(triple_product(B, R_j, self.inverse)) for R_j in self.tangents])
         # table[(b, c), (a, d)] = Σ B[a, b] R⁻¹[c, d] over the patterns.
         table = np.tensordot(B, self.inverse, (0, 0)).transpose(1, 2, 0, 3).reshape(self.size**2, -1)
         flat_tangents = self.tangents.reshape(len(self.tangents), -1)
         return flat_tangents @ table @ flat_tangents.T
-
-    def _double_traces_of_large(self, B: np.ndarray) -> np.ndarray:
-        """`double_traces`, with one row that needs no product: Σ δ_j R_jR⁻¹ = I along the `_rescaling` δ."""
-        delta = self._rescaling
-        spared = int(np.argmax(np.abs(delta)))
-        traces = np.zeros((len(delta), len(delta)))
-        for j, R_j in enumerate(self.tangents):
-            if j != spared:
-                traces[j] = self.traces(triple_product(B, R_j, self.inverse))
-        traces[spared] = (self.traces(B) - delta @ traces) / delta[spared]
-        return traces
 
 
 class _BlockRows:
