@@ -1,4 +1,8 @@
-"""From a design to a `Problem`: the checks of the outcome, separation, and the columns of the family's parameters."""
+"""From a design to a `Problem`: the checks of the outcome, separation, and the columns of the family's parameters.
+
+`problem.py` defines the symbols. The outcome is *separated* if some coefficient has no finite estimate
+(`fixed_only.py`).
+"""
 
 from __future__ import annotations
 

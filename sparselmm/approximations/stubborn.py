@@ -2,6 +2,8 @@
 
 With a very large variance, the determinant has more curvature in α than the working model knows of. Here the modes are
 found to the end for each trial (α, ψ), so that the deviance itself can guide a quasi-Newton search.
+
+`problem.py` defines the symbols, and `sweep.py` the pseudo-data, the working model and its determinant.
 """
 
 from __future__ import annotations

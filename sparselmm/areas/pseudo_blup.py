@@ -9,6 +9,8 @@ weights, and w̃ the same scaled to sum to 1 in each area. Then an area has
 
 A target is ℓ′α + m′u + a constant, and an argument `rows` has (m′, ℓ′, −constant) for each. Errors are variances
 (targets,), or if `joint` a covariance (targets, targets). Everything is in the engine's units and columns.
+
+W is the covariance of θ̂, and a *root* of it is a matrix B with BB′ = W.
 """
 
 from __future__ import annotations

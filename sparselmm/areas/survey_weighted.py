@@ -1,4 +1,7 @@
-"""The choices of `variance=` for a fit with survey weights. θ̂ and W are those of the unweighted model."""
+"""The choices of `variance=` for a fit with survey weights. θ̂ and W are those of the unweighted model.
+
+W is the covariance of θ̂. Γ = 𝔣W𝔣′, where 𝔣 holds the derivatives of the predictions by θ.
+"""
 
 from __future__ import annotations
 

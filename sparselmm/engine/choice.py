@@ -1,4 +1,9 @@
-"""The one place that chooses how a model is solved. The back end only says who factors sparse equations."""
+"""The one place that chooses how a model is solved. The back end only says who factors sparse equations.
+
+A *form of R* is a `ResidualForm` (`residuals/weighting.py`). Where R = σ²R₀ with R₀ known, `gram` holds the
+cross-products U′R₀⁻¹U of U = [Z X y]. A term is *folded* into R when its covariance is counted as part of R, so that
+its effects are not unknowns of the equations (`subjects/__init__.py`).
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,8 @@
 With A = U′R⁻¹U and H = I − ΨA, one has 𝒫U = R⁻¹UH and M = U′𝒫U = AH. Every trace over the N rows is then one over
 the equations. Subscripts mark G_j = ∂G/∂θ_j, A_j = U′R⁻¹R_jR⁻¹U and A_jk = U′R⁻¹R_jR⁻¹R_kR⁻¹U. `solution.py` defines U,
 𝒫 and `size`, and q is the number of random effects.
+
+A term's part of G is K ⊗ G₀, with d effects a level. `inference/mse_components.py` defines Λ, W and 𝔠.
 """
 
 from __future__ import annotations

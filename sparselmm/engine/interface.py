@@ -6,6 +6,8 @@ A search takes those only as guides to its steps, so they do not decide where it
 
 To add a penalty to the normal likelihood, subclass `Likelihood` and redefine `adjustment`. The estimates, W and the
 profile limits then follow it. `GeneralisedLikelihood` shows how to replace the deviance altogether.
+
+Σ is var(y), and 𝒫 is the REML projection of `solution.py`. `parameters.py` converts θ from the engine's units.
 """
 
 from __future__ import annotations

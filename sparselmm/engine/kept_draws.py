@@ -2,6 +2,8 @@
 
 The sensitivities 𝔣 (`score.py`) are linear in the move, and are zero along a move that only rescales Σ. So those along
 one set of moves give those along any other in their span, with no further solve.
+
+`probes.py` defines a move, a draw and its 𝔣, and says how they give Λ.
 """
 
 from __future__ import annotations

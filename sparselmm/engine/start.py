@@ -1,4 +1,7 @@
-"""Starting values for θ, from moments of the outcome. All are strictly inside the constraints."""
+"""Starting values for θ, from moments of the outcome. All are strictly inside the constraints.
+
+G₀ is the covariance of one level's effects in a random term, and σ² is the residual variance.
+"""
 
 from __future__ import annotations
 

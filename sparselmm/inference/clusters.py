@@ -1,4 +1,8 @@
-"""Independent clusters of rows: their covariances, and the degrees of freedom between and within them."""
+"""Independent clusters of rows: their covariances, and the degrees of freedom between and within them.
+
+There are N rows and p fixed effects. A random term has the covariance K ⊗ LL′, where K relates its levels.
+`design/basis.py` describes the engine's basis of X, and CR0 is the sandwich of `estimators/sandwich.py`.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,8 @@
 At a residual variance of zero R⁻¹ is huge, and Λ is lost to cancellation. A heterogeneous structure has no
 derivative where one of its variances is zero. So W and the derivatives of Ψ and of the predictions are taken just
 inside. Ψ itself is that of the estimate. A range that has vanished stays held: the data have no information on it.
+
+`mse_components.py` defines Ψ, Λ and W. A *range* is the distance parameter of a spatial correlation.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""What the whole of the data say about each covariance parameter, beyond θ̂ and W."""
+"""What the whole of the data say about each covariance parameter, beyond θ̂ and W.
+
+W is the covariance of θ̂. `engine/score.py` defines Σ_j and 𝒫.
+"""
 
 from __future__ import annotations
 

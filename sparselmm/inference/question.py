@@ -2,6 +2,8 @@
 
 τ holds the fixed and the random effects (paper, section 4). Each row ℓ′ of L is one target: a coefficient, a contrast,
 a least-squares mean, a breeding value or the prediction of a new row.
+
+`mse_components.py` defines Ψ, Λ, W and 𝔣, and `routes/route.py` defines a move and a root of W.
 """
 
 from __future__ import annotations

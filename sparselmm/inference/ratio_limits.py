@@ -2,6 +2,8 @@
 
 The estimate of a variance from ν degrees of freedom is skewed, and so is the signed root r of the deviance's rise. With
 ν = 7 the truth lies above Wald's limits several times too often, and above the plain profile's 1.5 times too often.
+
+`profile.py` defines the regions and z, and `engine/score.py` defines Σ_j and 𝒫.
 """
 
 from __future__ import annotations

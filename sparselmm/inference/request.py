@@ -1,4 +1,7 @@
-"""An `Estimator` is one formula for an error variance, and a `Request` is everything that such a formula may use."""
+"""An `Estimator` is one formula for an error variance, and a `Request` is everything that such a formula may use.
+
+`mse_components.py` defines Ψ, Γ, Λ and W.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""All that stands behind a `Fit`: its estimates, its design and its data. The modules of `postfit` answer from it."""
+"""All that stands behind a `Fit`: its estimates, its design and its data. The modules of `postfit` answer from it.
+
+A `Question` is a set of linear functions of the effects (`inference/question.py`). A *raw* row of X is in the users'
+columns, before the change to the engine's basis (`design/basis.py`).
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Tables of estimates with their errors, tests and intervals."""
+"""Tables of estimates with their errors, tests and intervals.
+
+`inference/mse_components.py` defines Ψ and W, and Ψ̂ is Ψ at θ̂.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""A relationship given as a dense matrix, such as a genomic one."""
+"""A relationship given as a dense matrix, such as a genomic one.
+
+K, (q, q), is the relationship between a term's q levels, as in `relationship.py`.
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,9 @@
 Φ is the block of Ψ for the fixed effects, and Σ here is one subject's covariance over the visits. `mar` ignores the
 biases b₁ and b₂ of Φ̂, which come from the bias of Σ̂. An unstructured MMRM with monotone dropout is a sequence of
 separate regressions (equation 22), and there they have a closed form.
+
+`inference/mse_components.py` defines Ψ, Γ, Λ and W, and `inference/estimators/kenward_roger.py` defines b₁ and b₂.
+`monotone/sequential.py` gives the regressions.
 """
 
 from __future__ import annotations

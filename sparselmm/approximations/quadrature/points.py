@@ -1,4 +1,7 @@
-"""The distribution of each group's effects given the data, as points with probabilities."""
+"""The distribution of each group's effects given the data, as points with probabilities.
+
+`integrals.py` defines the outer and the inner groups, their effects a and b, and the K_a and K_b points.
+"""
 
 from __future__ import annotations
 

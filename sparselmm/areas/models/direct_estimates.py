@@ -1,4 +1,7 @@
-"""The direct estimates of an area-level model, and their sampling errors on the scale that is modelled."""
+"""The direct estimates of an area-level model, and their sampling errors on the scale that is modelled.
+
+h leads from that scale back to the users' units (`areas/scales.py`), and h′ is its derivative.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The areas of a unit-level model, from its sample and its table of the population."""
+"""The areas of a unit-level model, from its sample and its table of the population.
+
+A unit's outcome is y = x′α + u + e, where u is the effect of its area.
+"""
 
 from __future__ import annotations
 

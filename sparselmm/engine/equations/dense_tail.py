@@ -11,6 +11,10 @@ then B (B′SB + penalty)⁻¹ B′. There are three cases:
 
 N is an orthonormal basis of K's null space, and c is the mean of K's other eigenvalues. In the first two cases S is
 changed in place, so that an evaluation is one Cholesky factor and its inverse.
+
+The equations are the C of `factor.py`, and S does not yet hold the penalties of the table. K is the relationship
+between a term's q levels. The effects u are in the coordinates of C, where their covariance is K ⊗ I, so B and the
+penalty apply to each of a level's effects alike.
 """
 
 from __future__ import annotations

@@ -2,6 +2,8 @@
 
 They are applied to vectors, and to symmetric matrices on a `Pattern`. The rows of one level have the same columns in
 the pattern, so a product has that pattern too.
+
+`factor.py` defines T, L and the d effects of a level. `sparse.py` says how a matrix is held *on the pattern*.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""Probes for an iterative fit with independent residuals, which keep no array that has an entry for each row."""
+"""Probes for an iterative fit with independent residuals, which keep no array that has an entry for each row.
+
+`../probes.py` defines a probe, a move, the outcomes y* = Zu + ε and their working variates t. `../solution.py` defines
+U, A, τ̃ and 𝒫. `LINE` is the number of right-hand sides that the solver takes at once.
+"""
 
 from __future__ import annotations
 

@@ -1,7 +1,11 @@
 """The score with sampled traces, which need only solves (Hutchinson, 1990; Matilainen and others, 2013).
 
-The score needs tr(K Z′𝒫Z) for each term, and U′𝒫U = A − AΨA. A *probe* is w = K^½ z for a column z of random signs,
-and the trace is the mean of w′(A − AΨA)w. That holds no G₀⁻¹, so it is right at a variance of zero too. The probes are
+`../score.py` gives the score, and defines 𝒫, Σ_j, r, and a term's K, G₀ and d. With U = [Z X y], A is U′R⁻¹U, and Ψ is
+the error covariance of the estimates (`../solution.py`). A term's *traces* are M[a, b] = tr(K Z_a′𝒫Z_b), (d, d), where
+Z_a holds the columns of its effect a.
+
+The score needs M for each term, and U′𝒫U = A − AΨA. A *probe* is w = K^½ z for a column z of random signs, and the
+trace is the mean of w′(A − AΨA)w. That holds no G₀⁻¹, so it is right at a variance of zero too. The probes are
 fixed by the seed, which makes the sampled score a smooth function of θ, with a root like any other.
 
 The solver takes `LINE` right-hand sides in the time of one, so every evaluation takes one *line* of probes. Their error

@@ -1,4 +1,7 @@
-"""Products with a block-diagonal matrix whose blocks recur, one for each pattern of visits."""
+"""Products with a block-diagonal matrix whose blocks recur, one for each pattern of visits.
+
+`batches.py` defines a block, a pattern and a batch. U = [Z X y] holds the model's rows.
+"""
 
 from __future__ import annotations
 

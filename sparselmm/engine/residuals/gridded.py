@@ -10,6 +10,8 @@ Let U = [Z X y] and Q_j = ∂Q/∂θ_j. Since R_j = −R Q_j R, the cross-produc
 
 A product with R is a solve with the sparse factor of Q. No dense block is formed, so time and memory follow the number
 of plots.
+
+`weighting.py` also defines Ψ, 𝒫 and the matrix M that the methods multiply.
 """
 
 from __future__ import annotations

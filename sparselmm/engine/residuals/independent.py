@@ -1,6 +1,8 @@
 """R = σ² R₀ with R₀ known: independent residuals, with or without weights, and known sampling errors.
 
 R_j = R / σ² for the one parameter σ², so every cross-product of `weighting.py` is a multiple of U′R₀⁻¹U.
+
+`weighting.py` defines U, A, A_j, A_jk, v and 𝒫.
 """
 
 from __future__ import annotations

@@ -1,6 +1,8 @@
 """A few artificial subjects for each pattern of visits, with the cross-products of all the real ones.
 
 They add up over the shards of a registry, so that the search for an MMRM needs no pass over its subjects.
+
+`batches.py` defines a pattern, and `compressed` there says why artificial subjects can stand for the real ones.
 """
 
 from __future__ import annotations

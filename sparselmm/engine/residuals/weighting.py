@@ -9,6 +9,8 @@ so a form of R need not keep the rows. The indices j and k run over the paramete
 the REML projection of `solution.py`.
 
 A `ResidualForm` holds the data, arranged once for one kind of R. It gives a `Weighting` at each point θ.
+
+A `Move` is a straight-line change ΔR (`../finite_differences.py`), and 𝔣_j is ∂τ̃/∂θ_j.
 """
 
 from __future__ import annotations

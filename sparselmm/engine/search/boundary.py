@@ -2,6 +2,9 @@
 
 Each constraint on θ is a `Cone`: a matrix that is linear in θ and must be positive semi-definite. θ is on the boundary
 where such a matrix has an eigenvalue of zero.
+
+A cone is *active* where that is so. θ has r entries, and a cone's matrix has s rows. A *root* of a covariance W is a
+matrix B with BB′ = W.
 """
 
 from __future__ import annotations

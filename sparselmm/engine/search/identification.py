@@ -1,4 +1,7 @@
-"""Finds covariance parameters that the design cannot tell apart: directions in which the information is zero."""
+"""Finds covariance parameters that the design cannot tell apart: directions in which the information is zero.
+
+`../score.py` defines Σ_j and 𝒫, and `boundary.py` defines a cone. θ has r entries.
+"""
 
 from __future__ import annotations
 

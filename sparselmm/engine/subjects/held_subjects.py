@@ -1,4 +1,8 @@
-"""A model's subjects as batches in this process, and what those batches leave over of its rows."""
+"""A model's subjects as batches in this process, and what those batches leave over of its rows.
+
+`__init__.py` defines the artificial rows, the reduced system with its columns U, and the letters in shapes.
+`reduced_system.py` defines a slot.
+"""
 
 from __future__ import annotations
 

@@ -9,6 +9,8 @@ A, A_j, A_jk and Ṽ_j are as in `marginal.py`. As in `../few_equations.py`, H =
 
 The traces that hold A_j are at most the number of equations, and tr(Ṽ_jṼ_k) is about the number of rows. So a few
 random vectors z, for which E z′Xz = tr X (Hutchinson, 1990), give the information to many digits.
+
+`__init__.py` defines V and the reduced system, whose estimates have the error covariance Ψ.
 """
 
 from __future__ import annotations

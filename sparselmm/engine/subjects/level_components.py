@@ -15,6 +15,8 @@ The slope of Ψ along a direction takes Q to change as a whole, at a given rate 
     ΔΨ = ΔG₀ − KZΔG₀ − ΔK V K′ + ΔK Q K′ + K Q ΔK′ + ρ KQK′.
 
 The code works with whitened rows, for which V is I. A tilde marks them.
+
+`inference/mse_components.py` defines Λ. The directions are the columns of a root of W, the covariance of θ̂.
 """
 
 from __future__ import annotations

@@ -9,6 +9,8 @@ comes from these sums of a pass over the subjects (`sums.py`):
 Here Ṽ_j = SV_jS′ for an S with SVS′ = I, so that tr(Ṽ_j) = tr(V⁻¹V_j). Each of the A is stored as a vector, with one
 *slot* for each pair of columns that meet (`reduced_system.py`). The reduced system has the estimates τ̃, whose errors
 have the covariance Ψ. `vector` is v = (−τ̃, 1), so that Uv holds the residuals, and 𝒫 is the REML projection.
+
+`__init__.py` defines the reduced system, the artificial rows and the letters in shapes.
 """
 
 from __future__ import annotations

@@ -2,6 +2,8 @@
 
 A pass over the subjects sums many symmetric matrices on these columns, all with the same pattern. Each is stored as
 one array, with one *slot* for every pair of columns that meet in some subject's rows.
+
+`__init__.py` defines its columns U and the letters in shapes, and `marginal.py` defines A, v and Ψ.
 """
 
 from __future__ import annotations

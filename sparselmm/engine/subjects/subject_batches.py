@@ -1,4 +1,7 @@
-"""Arranges subjects into batches with equally many rows, so that the algebra of a whole batch is done at once."""
+"""Arranges subjects into batches with equally many rows, so that the algebra of a whole batch is done at once.
+
+`__init__.py` defines Z, U, the reduced system, the artificial rows and the letters in shapes.
+"""
 
 from __future__ import annotations
 

@@ -6,6 +6,9 @@ is an independent part with covariance G₀ − KZG₀, less B times the error o
 ℓ = (ℓ_u, ℓ_reduced) of all the effects has the error variance
 
     ℓ′Ψℓ = ℓ_u′(G₀ − KZG₀)ℓ_u + b′Ψ_reduced b,    b = ℓ_reduced − B′ℓ_u.
+
+K is not a relationship matrix here. Ψ_reduced is the error covariance of τ̃. `__init__.py` defines V, G₀, the reduced
+system and the letters in shapes, and `whitened.py` defines S.
 """
 
 from __future__ import annotations

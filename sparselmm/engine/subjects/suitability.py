@@ -1,4 +1,7 @@
-"""Whether a model gains from elimination subject by subject, and which term to eliminate."""
+"""Whether a model gains from elimination subject by subject, and which term to eliminate.
+
+`__init__.py` describes the method. Where R = σ²R₀ with R₀ known, `gram` holds the cross-products of [Z X y] in R₀⁻¹.
+"""
 
 from __future__ import annotations
 

@@ -6,6 +6,8 @@ With S V S′ = I, let Ũ = SU, let Ṽ_j = S V_j S′ for each change V_j of V,
 
 The first are the A, A_j and A_jk of `residuals/weighting.py`, with V in the place of R: A has j = k = 0, and A_k has
 j = 0. The second are the subjects' share of the score and the information.
+
+`__init__.py` defines V, U and the letters in shapes, and `reduced_system.py` defines a slot.
 """
 
 from __future__ import annotations

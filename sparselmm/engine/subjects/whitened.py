@@ -1,4 +1,7 @@
-"""Each subject's covariance V and some changes V_j of it, in the basis in which V is the identity."""
+"""Each subject's covariance V and some changes V_j of it, in the basis in which V is the identity.
+
+`__init__.py` defines V = Z G₀ Z′ + R and the letters in shapes. R_j and R_jk are the derivatives of R by θ.
+"""
 
 from __future__ import annotations
 

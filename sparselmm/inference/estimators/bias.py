@@ -1,4 +1,7 @@
-"""The bias of the estimates of the covariance parameters."""
+"""The bias of the estimates of the covariance parameters.
+
+W is the covariance of θ̂. `kenward_roger.likelihood_drift` gives the mean of the score under ML.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The parametric bootstrap. It keeps the pattern of missing data, and so assumes that they are MCAR."""
+"""The parametric bootstrap. It keeps the pattern of missing data, and so assumes that they are MCAR.
+
+The targets are the linear functions Lτ of `question.py`. A star marks what belongs to one simulated outcome.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The choices of `variance=`. A general one needs one entry here, and a field's own one line in `api/fields.py`."""
+"""The choices of `variance=`. A general one needs one entry here, and a field's own one line in `api/fields.py`.
+
+`mse_components.py` defines Ψ, Γ and Λ, and `kenward_roger.py` defines the bias b₁.
+"""
 
 from __future__ import annotations
 

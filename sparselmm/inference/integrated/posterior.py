@@ -13,6 +13,8 @@ A factor s on all the covariances is then also integrated out exactly. Given the
 
 degrees of freedom. Here 𝒫 is the REML projection at s = 1, there are N rows and p fixed effects, and the prior's
 measure grows as s^k.
+
+`engine/score.py` defines Σ_j and the average information.
 """
 
 from __future__ import annotations

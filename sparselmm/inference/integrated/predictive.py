@@ -1,8 +1,17 @@
 """`variance="integrated"`: the predictive distribution of each target, averaged over the posterior of θ.
 
-Given θ, a target is normal around its BLUP with variance Ψ. The average is an importance sum over quasi-random points,
-each of which costs one factorisation. With one coordinate to sample, the points are an even grid, and the sum is the
-trapezoidal rule. The points fall into blocks that are each a rule of their own, and whose scatter gives the error.
+A *target* is one row of a `Question`. Given θ, it is normal around its BLUP m(θ). Its variance Ψ(θ) here includes any
+part that the data say nothing about. `posterior.py` defines the posterior, and the proposal from which points θ_i are
+drawn. Their weights w_i are proportional to the posterior over the proposal, and sum to 1. Then
+
+    MSE = Σ_i w_i (ν / (ν − 2) c_i Ψ(θ_i) + (m(θ_i) − m(θ̂))²).
+
+Where `posterior.py` integrates out a common factor on the covariances, the target at a point has a t distribution on
+ν degrees of freedom, with the squared scale c_i Ψ(θ_i) and c_i = y′𝒫y / ν. Otherwise ν is infinite and c_i is 1.
+
+The points are quasi-random, and each costs one factorisation. With one coordinate to sample, they are an even grid, and
+the sum is the trapezoidal rule. They fall into blocks that are each a rule of their own, and whose scatter gives the
+sampling error.
 """
 
 from __future__ import annotations
@@ -156,7 +165,11 @@ class Integrated:
             )
 
     def _combine(self, points: list[_Conditional | None], blocks: int) -> None:
-        """Set the weights w, the sampling error, and the variance Σ w (Ψ(θ) + (BLUP(θ) − BLUP(θ̂))²)."""
+        """Set the weights w, the MSE of the module's docstring, and its sampling error.
+
+        Let d_b be the sum over block b of w_i times (point i's bracket in that formula, less the MSE). With B blocks,
+        the MSE has the standard error √(Σ_b d_b² B / (B − 1)).
+        """
         usable = [point for point in points if point is not None]
         if not usable:
             raise Error("variance='integrated' found no valid covariance near the estimate. Use variance='mar'.")

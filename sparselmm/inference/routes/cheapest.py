@@ -1,4 +1,7 @@
-"""Chooses the route to a question's errors, by operation counts and never by a clock."""
+"""Chooses the route to a question's errors, by operation counts and never by a clock.
+
+`route.py` defines a route, a row and a root of W.
+"""
 
 from __future__ import annotations
 

@@ -4,6 +4,8 @@ A precision matrix with parameters, such as that of a spatial field, is sparse a
 of the covariances. So the differences are taken in θ. Along a direction d of θ, the second derivative of Ψ is its
 derivative along ∂²Σ/∂d², less twice that direction's share of Λ (Lemma 4). Summed over the columns of a root of W, that
 gives the derivative along Σ W_jk ∂²Σ/∂θ_j∂θ_k, which is the only second-order move that the estimators make.
+
+`route.py` defines a row, a move and a root of W, and `../mse_components.py` defines Ψ and Λ.
 """
 
 from __future__ import annotations

@@ -1,8 +1,10 @@
 """Ψ exactly, Λ within a proven bound, and the slopes of Ψ approximately, for all the effects of a large registry.
 
-`route.py` defines a row, a move and the slopes. Here the subjects are folded into R, as their covariance V, and the
-reduced system holds thousands of other effects, such as the hospitals'. Finite differences would factor and invert it
-again for every parameter. But with so much data, a move of one standard error changes V and G by very little:
+`route.py` defines a row, a move and the slopes, and `engine/subjects/__init__.py` the reduced system.
+
+Here the subjects are folded into R, as their covariance V, and the reduced system holds thousands of other effects,
+such as the hospitals'. Finite differences would factor and invert it again for every parameter. But with so much data,
+a move of one standard error changes V and G by very little:
 
 - A row on one subject's effects keeps only the subject's own part of the change (`level_components.py`).
 - A row on the reduced system takes V to change as a whole, which is a rescaling (`projected.py`).

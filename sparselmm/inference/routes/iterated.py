@@ -9,6 +9,9 @@ level's error given all the others, and only that part need be sampled (García-
     C̃⁻¹ = 2I − C̃ + E(mm′).
 
 Where C̃ has a dense part, its entries are not at hand, and m is e itself. The dense columns' share of Ψ is exact.
+
+`route.py` defines a row ℓ′. Ω is diagonal, with 1 for each unknown whose m is e − b, and 0 for the others. In general,
+then, C̃⁻¹ = 2Ω − ΩC̃Ω + E(mm′), with m = e − Ωb.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""Keeps what one question about many rows has computed, for the next: `ranef()` after `coefficients()`."""
+"""Keeps what one question about many rows has computed, for the next: `ranef()` after `coefficients()`.
+
+`engine/solution.py` defines Ψ₀, Φ, and the sparse and the dense columns.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""The errors of sums of responses, and limits that stay within the response's range."""
+"""The errors of sums of responses, and limits that stay within the response's range.
+
+`sums` defines those sums. A sum's *conditional* variance is its variance given the data, were all the parameters known.
+"""
 
 from __future__ import annotations
 

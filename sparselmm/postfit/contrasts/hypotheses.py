@@ -1,4 +1,8 @@
-"""F tests of several contrasts at once."""
+"""F tests of several contrasts at once.
+
+The q contrasts are Lτ, for the effects τ. Ψ, (q, q), is their error covariance if θ is known, and W is the covariance
+of θ̂ (`inference/mse_components.py`).
+"""
 
 from __future__ import annotations
 

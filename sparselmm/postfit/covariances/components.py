@@ -2,6 +2,10 @@
 
 θ has r entries, and W is the covariance of its estimate. A *root* of W is a matrix B, (r, directions), with BB′ = W.
 The *slopes* of a function g along it are ∂g/∂θ′ B, and their length is the delta method's standard error of g.
+
+Limits are the extremes of g over a region for θ. *Wald's region* and the *profile region* are those of
+`inference/profile.py`. A *ratio* is a value that does not change when all the covariances are rescaled.
+`inference/ratio_limits.py` says which ratios `limits="auto"` profiles, and how their region is centred.
 """
 
 from __future__ import annotations

@@ -2,6 +2,8 @@
 
 With b the weights of that mean, the target ℓ′τ becomes (ℓ − b)′τ. Its error variance is ℓ′Ψℓ − 2 ℓ′Ψb + b′Ψb, so all
 the targets together need one more solve, for Ψb.
+
+Here τ holds all the effects, and Ψ is their error covariance. K is the relationship between the term's levels.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""Random effects, and combinations of them for every level at once."""
+"""Random effects, and combinations of them for every level at once.
+
+A term's effects have the covariance K ⊗ G₀, where K relates its levels. uᵢ holds the effects of level i, and w the
+weights of one combination of them. `base` and `genetic_groups` describe a base and the unknown-parent groups.
+"""
 
 from __future__ import annotations
 

@@ -15,6 +15,8 @@ A target x′α + z′u is x′α + a′v, with a = T′z. It is predicted by
 
 Its error has the variance a′C⁻¹a if α is known, and d′(α̂ − α) is independent of that. A target that includes its
 residual is first regressed on its subject's other residuals, as in `conditioning`.
+
+`inference/moving.py` defines Λ for weights that depend on θ, and the gains.
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""What a fit says of its family: the dispersion, the categories, and the meaning of an exponentiated coefficient."""
+"""What a fit says of its family: the dispersion, the categories, and the meaning of an exponentiated coefficient.
+
+ψ holds the family's own parameters, as in `approximations/problem.py`. A dispersion is held as its logarithm.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Residuals of an outcome that is not normal. They take each row's linear predictor η at its estimate."""
+"""Residuals of an outcome that is not normal. They take each row's linear predictor η at its estimate.
+
+w is a row's weight, and ℓ its log-density. Φ is the standard normal distribution function here.
+"""
 
 from __future__ import annotations
 

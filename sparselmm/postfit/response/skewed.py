@@ -2,6 +2,8 @@
 
 It is skewed for a level whose few rows are all zeros, or all ones. A normal distribution with the same mean and
 variance has too long a tail on one side, and can double a small probability. So the fit's own points are used.
+
+`approximations/quadrature/integrals.py` defines those points, and the inner and the outer groups.
 """
 
 from __future__ import annotations

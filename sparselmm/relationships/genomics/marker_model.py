@@ -1,10 +1,11 @@
 """The marker model behind a genomic relationship (Strandén and Garrick, 2009).
 
-The genotyped levels' effects are u = Z g + r, with independent marker effects g. In units of the genetic variance,
-var(g) = a I, so that their block of K is a Z Z′ + var(r).
+K is the relationship between a term's levels. Z, (n, markers), holds the centred genotypes of the n genotyped levels,
+and is not the mixed model's Z. Those levels' effects are u = Z g + r, with independent marker effects g and a part r
+that the markers leave. In units of the genetic variance, var(g) = a I, so that their block of K is a Z Z′ + var(r).
 
 A target t is anything on which the records depend only through u, such as a marker's effect or a candidate's value.
-It equals w′u plus an independent remainder, where w = K⁻¹ cov(u, t).
+It equals w′u plus an independent remainder, where w = K⁻¹ cov(u, t), and K stands for that block.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""Genotypes held at one byte a call, and products with their centred matrix Z."""
+"""Genotypes held at one byte a call, and products with their centred matrix Z.
+
+A *call* is one individual's genotype at one marker. p is a marker's allele frequency, and G is the genomic relationship
+matrix of `genomic.py`.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""What the genotyped animals (2) say about the others (1), from the sparse blocks A¹¹, A¹² and A²² of A⁻¹."""
+"""What the genotyped animals (2) say about the others (1), from the sparse blocks A¹¹, A¹² and A²² of A⁻¹.
+
+A is the pedigree's relationship matrix, and A₂₂ is its block for the genotyped animals. u holds the animals' genetic
+values, with covariance A.
+"""
 
 from __future__ import annotations
 

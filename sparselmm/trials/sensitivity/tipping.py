@@ -1,4 +1,7 @@
-"""One arm's difference from the reference at one visit, as a function of the delta on its imputed outcomes."""
+"""One arm's difference from the reference at one visit, as a function of the delta on its imputed outcomes.
+
+`completion` defines a delta.
+"""
 
 from __future__ import annotations
 
