@@ -17,6 +17,9 @@ from tests.inference.agreement import (
 )
 from tests.inference.cases import WITH_RANDOM_TERMS, solved
 
+# The back end only factors the equations, so the later tests suffice for CHOLMOD.
+ONE_BACK_END = pytest.mark.parametrize("route", ["solves", "selected-numba"], indirect=True)
+
 
 def mixed_contrasts(design):
     """A fixed plus a random effect, a difference between levels, a mean of several, and a fixed effect alone."""
@@ -45,6 +48,7 @@ class TestEveryModel:
             assert_covariance(fit.contrast_vcov(contrasts, **choice), L @ dense.error(**choice) @ L.T, choice)
             assert_inference(fit.contrast(contrasts, **choice), dense.contrasts(L, **choice), choice)
 
+    @ONE_BACK_END
     def test_ranef(self, name, method, route):
         case, dense = solved(name, method)
         fit = case.fit(method)
@@ -57,6 +61,7 @@ class TestEveryModel:
             assert_inference(table, expected, choice)
             assert_allclose(1 - table["reliability"], expected["mse"] / prior, 2 * TOLERANCE, err_msg=str(choice))
 
+    @ONE_BACK_END
     def test_predict(self, name, method, route):
         """The new rows have new levels, levels without records and combinations that the data never held."""
         case, dense = solved(name, method)

@@ -82,10 +82,13 @@ def test_every_estimator(case):
 
 
 @pytest.mark.parametrize("variance", ["mar", "kr1997", "kr2009", "prasad-rao"])
-def test_sampled_errors_are_within_their_bound(case, variance):
+def test_sampled_errors_are_within_their_bound(case, variance, monkeypatch):
     fit, _ = case
-    sampled, exact = (fit.ranef(variance=variance, exact=exact)["mse"] for exact in (False, True))
-    assert_allclose(sampled, exact, rtol=0.02)
+    # So small a model would need thousands of draws to reach the usual bounds.
+    monkeypatch.setattr("sparselmm.inference.routes.sampled.MSE_BOUND", 0.01)
+    monkeypatch.setattr("sparselmm.engine.information.SE_BOUND", 0.05)
+    sampled = fit.ranef(variance=variance, exact=False)
+    assert_allclose(sampled["mse"], fit.ranef(variance=variance, exact=True)["mse"], rtol=0.02)
 
 
 def test_simulation_and_new_areas_use_the_estimated_correlation(case):
