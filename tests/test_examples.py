@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import sparselmm as slm
-from examples import calibration
+from examples import calibration, calibration_of_heritability
 from tests.reference import sources
 
 EXAMPLES = Path(__file__).resolve().parents[1] / "examples"
@@ -48,6 +48,11 @@ def test_the_calibration_of_other_outcomes():
     rows = re.findall(r"3 of 3 +\S+ ± \S+ +(\S+) ± \S+ +(\S+) ±", output)
     ratios, coverages = np.array(rows, float).T
     assert len(rows) == 4 and np.all(abs(ratios - 1) < 0.4) and np.all(coverages > 88)
+
+
+def test_the_calibration_of_heritability():
+    figures = calibration_of_heritability.study(animals=2000, replicates=2)
+    assert abs(figures["mean heritability"] - 0.3) < 2 * figures["mean standard error"] < 0.3
 
 
 def test_table_2(shared):
