@@ -33,7 +33,7 @@ class Sweep:
 
     Attributes:
         working: The normal likelihood of the pseudo-data.
-        evaluation: Its solution.
+        evaluation: Its solution. `evaluation.projecting` is the same, but with α known under ML.
         effects: (columns of U,) τ̂.
         mean: (N,) Each row's η̂, on the scale of the link.
     """
@@ -47,7 +47,7 @@ class Sweep:
         if pull is not None:
             self.working = _pulled(self.working, pull)
         self.evaluation = self.working.at(theta)
-        self.effects = -self.evaluation.to_residuals[:-1, 0]
+        self.effects = -self.evaluation.to_residuals[:-1, 0]  # `to_residuals` is the column (−τ̂, 1).
         self._beyond_mode = None
         if pseudo_data.skew.any():
             self._beyond_mode = self.evaluation.projecting.solve(self._sides(pseudo_data.skew[:, None]))[:-1, 0]

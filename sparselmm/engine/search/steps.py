@@ -1,6 +1,10 @@
 """A Newton step that respects the constraints on θ exactly, so that it can land on the boundary and leave it.
 
-Each constraint is a *cone* (`boundary.py`), whose *tip* is the point where its whole matrix is zero.
+Each constraint is a *cone*: a matrix M(θ) that must be positive semi-definite (`Cone` in `structures/base.py`). Its
+*tip* is the point where all of M is zero. `boundary.py` gives its eigenvalues at θ, and θ has r entries.
+
+A cone may also limit one step δ, so that keep × M(θ) ≤ M(θ + δ) ≤ grow × M(θ). Where `keep` is not zero, the boundary
+is never reached. Only a spatial range has `grow`.
 """
 
 from __future__ import annotations
@@ -90,6 +94,7 @@ def newton_step(
     for spectrum, number, distance in _reachable_boundaries(cones):
         margin = min(margin, distance)
         if distance < resolution:
+            # A unit move along `normal` adds one standard error to the eigenvalue. Aim well beyond the boundary.
             normal = root[spectrum.component.span].T @ spectrum.slopes[:, number, number] / spectrum.errors[number]
             newton -= 4 * resolution * normal
 
@@ -103,7 +108,7 @@ def newton_step(
             break
         for number in reversed(broken):
             active.append(waiting.pop(number))
-        inward = np.linalg.solve(whitening, basis.T @ (parameters.interior - theta))
+        inward = np.linalg.solve(whitening, basis.T @ (parameters.interior - theta))  # the z of a strictly valid θ
         z, at_tip = project(newton, [limit.in_standard_errors(root) for limit in active], inward)
 
     target = theta + root @ z

@@ -11,7 +11,12 @@ level's error given all the others, and only that part need be sampled (García-
 Where C̃ has a dense part, its entries are not at hand, and m is e itself. The dense columns' share of Ψ is exact.
 
 `route.py` defines a row ℓ′. Ω is diagonal, with 1 for each unknown whose m is e − b, and 0 for the others. In general,
-then, C̃⁻¹ = 2Ω − ΩC̃Ω + E(mm′), with m = e − Ωb.
+then, C̃⁻¹ = 2Ω − ΩC̃Ω + E(mm′), with m = e − Ωb. With s′ = ℓ′S on the sparse columns,
+
+    ℓ′Ψℓ = s′(2Ω − ΩC̃Ω)s + the mean of (s′m)² over the draws + the dense columns' share.
+
+A draw is b = S′U′R⁻¹ε + V′(K⁻¹ ⊗ I)u, where U holds the sparse columns of [Z X], var(ε) = R and var(u) = K ⊗ I.
+`scaled_equations.py` defines V.
 """
 
 from __future__ import annotations

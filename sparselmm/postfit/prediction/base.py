@@ -77,7 +77,11 @@ class Base:
         return weights
 
     def on_random_effects(self, of_effects: np.ndarray, random_width: int) -> sp.csr_matrix:
-        """(k, all the random effects) The base's mean of k combinations of the term's effects, (k, effects)."""
+        """The base's mean of k combinations of a level's d effects, as rows over all the random effects.
+
+        `of_effects`, (k, d), holds the combinations. The result, (k, random_width), is b′ ⊗ `of_effects` on the term's
+        columns, and zero on the others.
+        """
         on_term = sp.kron(sp.csr_matrix(self.weights), of_effects, "csr")
         entries = (on_term.data, on_term.indices + self.term.start, on_term.indptr)
         return sp.csr_matrix(entries, (len(of_effects), random_width))
@@ -94,9 +98,13 @@ class Base:
         return variances
 
     def subtracted(self, targets: Question, means: Question, are_levels: bool) -> Question:
-        """The `targets`, which run through the k rows of the base's `means` again and again, less those means.
+        """Each target less the base's mean of the same combination of effects.
 
-        If the targets `are_levels`, a base of one level is subtracted from itself exactly.
+        `means` has the k rows of `on_random_effects`. `targets` has k rows for each level or animal in turn, so row
+        ik + j of the result is targets[ik + j] − means[j].
+
+        `are_levels` says that i runs over all the term's levels in order. If the base is then a single level, that
+        level's rows are set to exactly zero.
         """
         if not means.estimable.all():
             raise Error(
