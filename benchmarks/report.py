@@ -30,6 +30,12 @@ def _conditions(results: Results) -> str:
     sentences = [f"Measured {f'on {first}' if first == last else f'from {first} to {last}'} with {machines}"]
     if peers:
         sentences.append(f"Peers: {', '.join(peers)}.")
+    earlier = [case.title for case in CASES.values() if results.entry(case.name).get("date", last) != last]
+    if earlier:
+        sentences.append(
+            f"These workloads were measured before {last}, so their times do not compare with the others': "
+            f"{'; '.join(earlier)}."
+        )
     if any(entry["scale"] != 1 for _, entry in entries):
         sentences.append("**The workloads were scaled, so these figures only test the harness.**")
     return " ".join(sentences)
