@@ -1,7 +1,8 @@
 """Fits without the random effects: they give the search its start, and show whether the outcome is separated.
 
 `problem.py` defines the symbols. Here W is the diagonal matrix of the rows' curvatures, −∂²ℓ/∂η². A row is *open*
-upwards if its ℓ never falls as η rises, as that of an event does not, and downwards in the opposite case.
+upwards if its ℓ never falls as η rises, as that of an event does not, and downwards in the opposite case. Its
+*side* is +1 if it is open upwards, −1 if downwards, and otherwise 0.
 """
 
 from __future__ import annotations
@@ -68,7 +69,7 @@ class Regression:
     """Some rows of the model with no random effects. The functions below take `Partitions` of these.
 
     Attributes:
-        pairs: Of the sparse columns of X.
+        pairs: The pairs of entries in each row of X's sparse columns, from which X′WX is summed.
         side: (N,) On which each row is open, as in `Family.open_side`.
         first_eta: (N,) A finite η that suits each row alone.
     """
@@ -126,22 +127,25 @@ class Regression:
         return self.side * self._change(separation.direction) > _RUNNING
 
 
-def _solved(gram: Gram, sides: np.ndarray) -> np.ndarray:
-    """(X′WX)⁻¹ sides."""
-    if len(sides) > _FEW_COLUMNS:
+def _solved(gram: Gram, right_side: np.ndarray) -> np.ndarray:
+    """(X′WX)⁻¹ right_side."""
+    if len(right_side) > _FEW_COLUMNS:
         matrix = sp.bmat([[gram.sparse, gram.cross], [gram.cross.T, gram.dense]], "csr")
-        return IndependentColumns(matrix).regress(sides[:, None])[:, 0]
+        return IndependentColumns(matrix).regress(right_side[:, None])[:, 0]
     matrix = gram.whole.copy()
     matrix[np.diag_indices(len(matrix))] += _RIDGE * matrix.diagonal() + np.finfo(float).tiny
-    return cho_solve(cho_factor(matrix, check_finite=False), sides, check_finite=False)
+    return cho_solve(cho_factor(matrix, check_finite=False), right_side, check_finite=False)
 
 
 def _newton_steps(parts: Partitions, psi: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, _Extent]]:
-    """Iteratively reweighted least squares. Yields each α, with the whole Newton step towards it and its extent."""
+    """Iteratively reweighted least squares. Yields each α, with the whole Newton step towards it and its extent.
+
+    The step is (X′WX)⁻¹X′ ∂ℓ/∂η. It is shortened until no η that could overshoot moves by more than `_LARGEST_STEP`.
+    """
 
     def solution(alpha: np.ndarray | None) -> np.ndarray:
-        *blocks, sides = parts.reduce(added, Regression.normal_equations, alpha, psi)
-        return _solved(Gram(*blocks), sides)
+        *blocks, right_side = parts.reduce(added, Regression.normal_equations, alpha, psi)
+        return _solved(Gram(*blocks), right_side)
 
     alpha = solution(None)
     for _ in range(_MOST_STEPS):

@@ -5,8 +5,12 @@ for the mean of three groups. But a weak variance is the small difference of two
 known well. Its ν = 2Ψ̂²/s², where s is the standard error of Ψ̂, then tends to zero only because Ψ̂ does, and the tail
 is light. What matters there is that the variance cannot be negative, and so is probably larger than its estimate.
 
-Ψ̂ is a row's Ψ at θ̂, and ν₀ is the degrees of freedom of the mean squares behind it (`mean_squares.py`).
-`mse_components.py` defines Ψ, Γ, Λ and W.
+The default, `variance="mar"`, then takes the error to be √V times Student's t on ν₁ degrees of freedom, where V is its
+variance averaged over the plausible values of θ. docs/method.md explains the steps under "Limits for weak random
+effects".
+
+A row is one prediction, and Ψ̂ is its Ψ at θ̂. ν₀ is the degrees of freedom of the mean squares behind Ψ̂
+(`mean_squares.py`), or ν if that is larger. `mse_components.py` defines Ψ, Γ, Λ and W.
 """
 
 from __future__ import annotations
@@ -34,9 +38,10 @@ class ScaledT(NamedTuple):
 
 
 def _mean_square_df(root: np.ndarray, slopes: np.ndarray, parameter_df: np.ndarray) -> np.ndarray:
-    """ν₀ of each row: the harmonic mean of `parameter_df`, with weights (∂Ψ/∂θ_j)² W_jj.
+    """Each row's harmonic mean of `parameter_df`, (r,), with weights g_j² W_jj, where g = ∂Ψ/∂θ.
 
-    `slopes`, (directions, rows), are the derivatives of Ψ along the columns of `root`, (r, directions).
+    `root`, (r, directions), has root root′ = W, and `slopes`, (directions, rows), is root′g. So with each row of `root`
+    scaled to unit length, the g_j √W_jj solve standardised′ z = slopes. If W is singular, the shortest z is taken.
     """
     errors = np.linalg.norm(root, axis=1)
     free = errors > 0
@@ -66,7 +71,7 @@ def _averaged(request: Request, rows: np.ndarray, df: np.ndarray) -> tuple[np.nd
     Ψ̂ is the share √(ν/ν₀) of a mean square on ν₀ degrees of freedom. A t distribution allows for that share of s.
     The rest, a = s (1 − √(ν/ν₀)), does not shrink with Ψ̂. Let x be the distance of θ from θ̂, in standard errors, in
     the direction in which Ψ grows. Under a flat prior x is N(μ, 1), truncated where Ψ̂ + ax = 0. μ is the scoring step,
-    which is negative on the boundary and otherwise zero. With m = max(E x, 0),
+    min(score′ W (∂Ψ/∂θ) / s, 0), which is negative on the boundary and otherwise zero. With m = max(E x, 0),
 
         V = Ψ̂ + kam + k²Γ (m² + var x),    k = 1 / (1 + Λam/s²).
 
@@ -78,29 +83,30 @@ def _averaged(request: Request, rows: np.ndarray, df: np.ndarray) -> tuple[np.nd
     Where Ψ̂ is one mean square, ν₀ = ν and Γ = Λ = 0, which leaves the exact t distribution.
 
     Where covariances are products of standard deviations, s vanishes with one of them, although that one is no better
-    known. s is then taken to be at least Λ √(ν₀/2), which is its value for the effect of a group.
+    known. s is then taken to be at least Λ √(ν₀/2), which is its value for the effect of a group, and a = s − Ψ̂ √(2/ν₀)
+    grows with it.
     """
     components = request.mse_components
     psi = np.maximum(components.psi[rows], 0)
     gamma = components.gamma[rows]
     lambda_ = np.maximum(components.lambda_[rows], 0)
     slopes = components.slopes[:, rows]
-    psi_error = np.linalg.norm(slopes, axis=0)
+    psi_se = np.linalg.norm(slopes, axis=0)  # s
     squares = mean_squares(request.estimates)
 
-    square_df = np.maximum(_mean_square_df(components.root, slopes, squares.df), df)
+    square_df = np.maximum(_mean_square_df(components.root, slopes, squares.df), df)  # ν₀
     if _multiplies_sds(request.estimates.parameters):
-        psi_error = np.maximum(psi_error, lambda_ * np.sqrt(square_df / 2))
-    additive_error = psi_error - psi * np.sqrt(2 / square_df)
-    step = np.minimum((squares.score @ components.root) @ slopes / psi_error, 0)
+        psi_se = np.maximum(psi_se, lambda_ * np.sqrt(square_df / 2))
+    additive_error = psi_se - psi * np.sqrt(2 / square_df)  # a
+    step = np.minimum((squares.score @ components.root) @ slopes / psi_se, 0)  # μ
     floor = -np.divide(psi, additive_error, out=np.full(len(rows), np.inf), where=additive_error > 0)
     mean, variance = _truncated_moments(step, floor)
-    mean = np.maximum(mean, 0)
+    mean = np.maximum(mean, 0)  # m
 
     rise = np.maximum(additive_error, 0) * mean
-    levelling = 1 / (1 + lambda_ * rise / psi_error**2)
+    levelling = 1 / (1 + lambda_ * rise / psi_se**2)  # k
     averaged = psi + levelling * rise + levelling**2 * gamma * (mean**2 + variance)
-    tail = np.maximum(1 / np.sqrt(square_df) - lambda_ / (np.sqrt(2) * psi_error), 0)
+    tail = np.maximum(1 / np.sqrt(square_df) - lambda_ / (np.sqrt(2) * psi_se), 0)  # 1/√ν₁
     return averaged, tail**2
 
 

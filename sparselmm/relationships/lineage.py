@@ -1,7 +1,8 @@
 """The numerator relationship matrix A of a sorted pedigree, which is never formed.
 
 It is held as A = T D T′. Here T = (I − P)⁻¹, P has a half for each known parent in each animal's row, and the
-diagonal matrix D holds the Mendelian sampling variances.
+diagonal matrix D holds the Mendelian sampling variances. `inbreeding.py` computes those from the inbreeding
+coefficients F. The pedigree has q animals.
 """
 
 from __future__ import annotations

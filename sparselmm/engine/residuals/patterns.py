@@ -23,6 +23,8 @@ _FEW_VISITS = 10  # which have at most a thousand patterns
 
 
 class _Pattern(NamedTuple):
+    """`group` numbers the residual's component, since each group of subjects may have a covariance of its own."""
+
     group: int
     visits: tuple[int, ...]
 
@@ -41,7 +43,7 @@ class _Artificial(NamedTuple):
 
 
 def suits_patterns(model: Model) -> bool:
-    """Whether all columns are dense, and the visits are few or have a parameter for each pair."""
+    """Whether the model has only dense columns and a residual structure over few visits. `us` may have more visits."""
     if model.terms or model.sparse_width or model.repeated is None or model.repeated.structure.spatial:
         return False
     structure = model.repeated.structure

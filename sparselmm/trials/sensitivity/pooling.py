@@ -1,7 +1,11 @@
 """The analysis of covariance at one visit, and its error from many versions of the imputed outcomes.
 
-Least squares is linear in the outcomes, so no version is fitted afresh: its changes are projected. The trial has
-n subjects, the design X has q columns, and c means or differences are estimated.
+A *version* is one set of values for the missing outcomes. For Rubin's rules it is a random imputation. For the
+jackknife, version i holds the conditional means from the imputation model that was fitted without subject i.
+
+Least squares is linear in the outcomes, so no version is fitted afresh: a change d in them adds (X′X)⁻¹X′d to the
+coefficients. The trial has n subjects, the design X has q columns, and c means or differences are estimated.
+`completion.py` defines a delta and the members of an analysis.
 """
 
 from __future__ import annotations
@@ -126,6 +130,8 @@ def by_jackknife(ancova: Ancova, completed: CompletedVisit, level: float, null: 
     sums = b @ (ancova.count * ancova.contrasts.T) - np.einsum("icq,iq->ic", ancova.subject_contrasts, b)
     estimates = sums / (ancova.count - ancova.members)[:, None]  # (n, c)
 
+    # A subject who is alone in a level of a covariate has a weight of about 1 / members in a mean, which is harmless.
+    # One with much more carries an arm, whose estimate does not exist without that subject.
     weights_of_lone_subjects = ancova.contrasts @ weights[:, one_less_leverage <= _ALONE]
     if np.abs(weights_of_lone_subjects).max(initial=0) > 2 / ancova.count:
         raise Error("The jackknife needs several subjects in each arm, given the covariates. Use inference='rubin'.")
@@ -137,8 +143,9 @@ def by_jackknife(ancova: Ancova, completed: CompletedVisit, level: float, null: 
 def by_rubin(ancova: Ancova, completed: CompletedVisit, level: float, null: float) -> dict[str, np.ndarray]:
     """Rubin's rules, with the degrees of freedom of Barnard and Rubin (1999), and Monte Carlo errors by batch means.
 
-    For m imputations, let U be the mean of their variances, B the variance of their estimates, and ν = n − q. Then the
-    variance is T = U + (1 + 1/m) B, and the share of it that is due to the missing data is λ = (1 + 1/m) B / T.
+    For m imputations, let U be the mean of their variances, and B the variance of their estimates. Then the variance is
+    T = U + (1 + 1/m) B, and the share of it that is due to the missing data is λ = (1 + 1/m) B / T. Complete data would
+    have ν = members − q degrees of freedom.
     """
     X = ancova.design
     weights = ancova.weights
