@@ -123,13 +123,14 @@ class MSEComponents:
     def sampling_error(self, variance: np.ndarray, w_error: float) -> float:
         """A bound on the relative Monte Carlo error of every row's `variance`, which was made from these components.
 
-        What an estimator adds to Ψ is proportional to W, and so shares W's relative error, `w_error`.
+        What an estimator adds to Ψ is proportional to W, and so shares W's relative error, `w_error`. W and Λ
+        come from the same draws, so their errors are not independent, and their bounds are added.
         """
         variance = self._diagonal(variance)
         psi = self._diagonal(self.psi)
         from_w = w_error * (variance - psi)
         from_lambda = np.where(variance != psi, self._route.lambda_error(), 0.0)
-        errors = np.hypot(from_w, from_lambda)
+        errors = from_w + from_lambda
         from_psi = self.psi_error()
         if from_psi is not None:
             errors = np.hypot(errors, from_psi)

@@ -192,6 +192,15 @@ def test_the_folded_route_keeps_what_its_formulas_say(monkeypatch):
     assert rates @ theta == pytest.approx(1)
 
 
+def test_the_folded_bound_counts_lambda_as_often_as_the_estimator_adds_it(monkeypatch):
+    monkeypatch.setattr(suitability, "MANY_SLOTS", 0)
+    monkeypatch.setattr(folded, "MSE_BOUND", 1.0)
+    fit = slm.lmm("y ~ time + (1 | id) + (1 | hospital)", registry(0.0, 1000, 20))
+    once = fit.ranef(exact=False).attrs["sampling_error"]
+    twice = fit.ranef(exact=False, variance="prasad-rao").attrs["sampling_error"]
+    assert twice / once == pytest.approx(2, rel=0.2)
+
+
 def test_the_folded_route_gives_way_where_its_bound_is_wide(monkeypatch):
     monkeypatch.setattr(suitability, "MANY_SLOTS", 0)
     fit = slm.lmm("y ~ time + (time | id) + (time | hospital)", registry(0.2, hospitals=150))

@@ -77,7 +77,7 @@ def _many_rows(estimates: Estimates, evaluation: Evaluation, rows: Rows, root: n
         exact_cost = solves_cost
     wants_folded = exact_cost > _WORTH_FOLDING if sampling.exact is None else not sampling.exact
     if moves.size and wants_folded:
-        folded = folded_route(evaluation, rows, root, shared)
+        folded = folded_route(evaluation, rows, root, shared, sampling.lambda_count)
         if folded is not None:
             return folded
     probes = probes_of(evaluation) if moves.size and sampling.exact is not True else None

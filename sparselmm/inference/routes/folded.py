@@ -42,8 +42,13 @@ from .shared_work import SharedWork
 _LARGEST_MOVES = 0.25  # of ε²: beyond it the bound would seldom hold, so the work is not begun
 
 
-def folded_route(evaluation: Evaluation, rows: Rows, root: np.ndarray, shared: SharedWork) -> Route | None:
-    """The route of this module; None if it does not apply to these rows, or if its bound exceeds `MSE_BOUND`."""
+def folded_route(
+    evaluation: Evaluation, rows: Rows, root: np.ndarray, shared: SharedWork, lambda_count: int
+) -> Route | None:
+    """The route of this module; None if it does not apply to these rows, or if its bound exceeds `MSE_BOUND`.
+
+    The estimator adds Λ, and so its error, `lambda_count` times.
+    """
     weighting = evaluation.weighting
     if not isinstance(weighting, TwoPassMarginal) or not evaluation.covariance.size or type(rows) is not Rows:
         return None
@@ -53,7 +58,7 @@ def folded_route(evaluation: Evaluation, rows: Rows, root: np.ndarray, shared: S
     outside = rows_outside(rows, weighting.form.span, weighting.form.width)
     if outside is None:
         return None
-    route = Folded(evaluation, rows, root, shared, outside, size_of_G_moves)
+    route = Folded(evaluation, rows, root, shared, outside, size_of_G_moves, lambda_count)
     return route if np.all(route.lambda_error() <= MSE_BOUND * route.psi) else None
 
 
@@ -79,6 +84,7 @@ class Folded(Route):
         shared: SharedWork,
         outside: np.ndarray,
         size_of_G_moves: float,
+        lambda_count: int = 1,
     ) -> None:
         weighting = evaluation.weighting
         assert isinstance(weighting, TwoPassMarginal)
@@ -107,7 +113,7 @@ class Folded(Route):
             self._lambda[outside] = np.maximum(reduced.lambda_, 0)
             self._slopes[:, outside] = reduced.slopes
             left_out[outside] = size_beyond_rates * reduced.psi
-        self._lambda_error = 2 * np.sqrt(left_out * self._lambda) + left_out
+        self._lambda_error = lambda_count * (2 * np.sqrt(left_out * self._lambda) + left_out)
 
     @property
     def psi(self) -> np.ndarray:

@@ -49,7 +49,7 @@ class Route(ABC):
         """The derivative of `psi` along any move."""
 
     def lambda_error(self) -> np.ndarray | float:
-        """A bound on the Monte Carlo error that `lambda_` brings to an MSE, if that has been sampled."""
+        """A bound on the error that `lambda_` brings to an MSE, however often it is added. It is zero if Λ is exact."""
         return 0.0
 
     def psi_error(self) -> np.ndarray | None:

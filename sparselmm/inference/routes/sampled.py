@@ -38,7 +38,7 @@ from .selected import Selected
 from .shared_work import SharedWork
 from .solved import InChunks
 
-MSE_BOUND = 9e-4  # on the relative Monte Carlo error of every MSE: with W's, it stays under 0.1%
+MSE_BOUND = 9e-4  # on the relative error that Λ brings to every MSE, which leaves room for W's under 0.1%
 _SLOPE_STREAM = 2  # With the user's seed, this keeps the draws for the slopes independent of those for Λ.
 _STANDARD_ERRORS = 4.5  # Monte Carlo errors in that bound, which must hold for the worst of very many rows
 _T_SENSITIVITY = 2.4  # the squared 97.5% point of t grows by this share for each unit of 1 / df
