@@ -139,6 +139,14 @@ def test_questions_have_the_answers_of_memory(pair, ask):
     assert_same(*map(ask, pair))
 
 
+def test_a_warning_about_a_shards_ratios_reaches_the_user(pair, monkeypatch):
+    monkeypatch.setattr(
+        "sparselmm.inference.estimators.choices._engine_variance", lambda ask: -np.ones(len(ask.question))
+    )
+    with pytest.warns(slm.ModelWarning, match="gave a warning.*negative"):
+        assert pair[0].standardized_ratios("hospital")["se"].isna().all()
+
+
 def test_aliased_columns_are_those_of_memory(stays, monkeypatch):
     monkeypatch.setattr("sparselmm.design.build._DENSE_WORK", 0)
     with pytest.warns(slm.ModelWarning, match="aliased"):

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ...design.observations import refuse_on_workers
+from ...errors import holding_warnings, warn
 from ...inference.options import Options
 from ...labels.identifiers import locate
 from ...labels.levels import Labels
@@ -26,10 +27,11 @@ _REFITTING = ("bootstrap", "integrated")  # these estimators need passes, which 
 
 
 class _OfShard(NamedTuple):
-    """A shard's part of the table, and of the overall rate's denominator."""
+    """A shard's part of the table, and of the overall rate's denominator, with the warnings that it gave."""
 
     table: pd.DataFrame
     exposure: float
+    warnings: list[str]
 
 
 def standardized_ratios(analysis: Analysis, term_name: str, options: Options) -> pd.DataFrame:
@@ -44,6 +46,7 @@ def standardized_ratios(analysis: Analysis, term_name: str, options: Options) ->
     quadrature.effect_points(profile.solved, np.zeros(0, int))
     analysis.estimates.w(options.information, False, options.sampling)
     parts = list(quadrature.shards.each(_of_shard, replace(analysis, source=None), term.name, options))
+    _pass_on_warnings(parts)
 
     table = pd.concat([part.table for part in parts])
     places = np.concatenate([locate(part.table.index, term.levels) for part in parts])
@@ -57,5 +60,16 @@ def _of_shard(shard: Shard, analysis: Analysis, term_name: str, options: Options
     providers = Labels.of(analysis.formula_design().coding.variables.value(shard.table, grouping)).used()
     sorted_counts = ratios.counts_of(shard.rows.observed.y)
     counts = ratios.Counts(*map(shard.rows.groups.unsorted, sorted_counts))
-    table = ratios.ratio_table(analysis, term_name, shard.table, providers, counts, options)
-    return _OfShard(table, ratios.total_exposure(analysis, sorted_counts.cases, shard.rows.offset))
+    with holding_warnings() as warnings:
+        table = ratios.ratio_table(analysis, term_name, shard.table, providers, counts, options)
+    return _OfShard(table, ratios.total_exposure(analysis, sorted_counts.cases, shard.rows.offset), warnings)
+
+
+def _pass_on_warnings(parts: list[_OfShard]) -> None:
+    """A worker's warnings would not reach the user. Their counts are of one shard, so those of the first are given."""
+    warned = [part for part in parts if part.warnings]
+    if warned:
+        warn(
+            f"The ratios were computed in parts, and {len(warned):,} of {len(parts):,} gave a warning. In the first: "
+            + " ".join(warned[0].warnings)
+        )
