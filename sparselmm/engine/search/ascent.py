@@ -159,8 +159,8 @@ def _after_last_step(
         step = newton_step(
             likelihood.parameters, local.theta, local.gradient, local.scoring, NEARLY_SINGULAR, 2 * resolution
         )
-    elif evaluation.engine.cost.evaluation > _COSTLY and not local.rescaled:
-        return evaluation  # θ already stands on every boundary within reach, but for rounding.
+    elif evaluation.engine.cost.evaluation > _COSTLY and step.length < step.margin / 2 and not local.rescaled:
+        return evaluation  # θ already stands on every boundary within the step's reach, but for rounding.
     if step.constrained or local.rescaled:
         return evaluate(likelihood, step.target) or evaluation
     return evaluation

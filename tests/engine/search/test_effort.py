@@ -1,9 +1,12 @@
 """Bounds on the work that the reference fits take. They count steps and factorisations, so no clock is involved."""
 
+from types import SimpleNamespace
+
 import pytest
 
 import sparselmm as slm
 from benchmarks import workloads
+from sparselmm.engine.search import ascent
 from sparselmm.engine.solution import Elimination
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*on the boundary")
@@ -64,3 +67,13 @@ def test_what_a_costly_search_leaves_out_changes_nothing(monkeypatch):
     assert thrifty.deviance == pytest.approx(usual.deviance, abs=1e-8)
     assert thrifty.boundary == usual.boundary
     assert thrifty.ranef()["mse"].to_numpy() == pytest.approx(usual.ranef()["mse"].to_numpy(), rel=1e-5)
+
+
+@pytest.mark.parametrize(("margin", "is_taken"), [(5e-4, True), (3.0, False)])
+def test_a_costly_search_takes_a_last_step_that_reaches_a_boundary(margin, is_taken, monkeypatch):
+    """A search that rounding has stopped may end with a step that is longer than the resolution."""
+    monkeypatch.setattr(ascent, "evaluate", lambda likelihood, theta: theta)
+    costly = SimpleNamespace(engine=SimpleNamespace(cost=SimpleNamespace(evaluation=1e12)))
+    step = ascent.Step("on the boundary", length=5e-4, gain=0.0, constrained=True, curved=False, margin=margin)
+    end = ascent._after_last_step(None, costly, SimpleNamespace(rescaled=False), step, resolution=2e-4)
+    assert (end is step.target) == is_taken
