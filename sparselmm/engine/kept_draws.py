@@ -33,6 +33,10 @@ class KeptDraws:
         self.span = span
         self._by_block: dict[range, np.ndarray] = {}
 
+    def __reduce__(self) -> tuple[type, tuple]:
+        """The draws are too large to send to another process, which makes them again if it needs them."""
+        return KeptDraws, (self.seed, self.moves, self.span)
+
     def has_room_for(self, draws: range, unknowns: int) -> bool:
         """Whether this block of draws is to be kept, with all those before it."""
         return 4 * draws.stop * unknowns * self.moves.shape[1] < _MOST_BYTES and has_room(_SPARE_BYTES)

@@ -1,5 +1,7 @@
 """Sampled second-order terms lie within their stated bounds of the exact ones."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 import sparselmm as slm
 from benchmarks import workloads
 from sparselmm.design import build
+from sparselmm.engine.kept_draws import KeptDraws
 from sparselmm.engine.probes import Probes
 from sparselmm.engine.sampling import Sampling
 from sparselmm.runtime import settings
@@ -73,6 +76,13 @@ def test_draws_that_are_kept_from_the_information_change_nothing(monkeypatch):
     monkeypatch.setattr("sparselmm.inference.routes.sampled.MSE_BOUND", 1.0)
     monkeypatch.setattr("sparselmm.engine.kept_draws._MOST_BYTES", 0)
     pd.testing.assert_frame_equal(kept, two_traits().ranef(exact=False), rtol=1e-7)
+
+
+def test_kept_draws_are_not_sent_to_workers():
+    kept = KeptDraws(0, np.eye(2), np.eye(2))
+    kept.keep(range(4), np.ones((10_000, 2, 4), np.float32))
+    assert len(pickle.dumps(kept)) < 1000
+    assert kept.along(np.eye(2), 0, range(4)).shape == (10_000, 2, 4)
 
 
 def test_work_that_is_kept_for_a_base_is_not_used_where_subjects_are_eliminated(monkeypatch):
