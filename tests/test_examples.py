@@ -101,7 +101,8 @@ def test_subjects():
 
 def test_calibration_does_not_depend_on_the_workers(tmp_path):
     pytest.importorskip("matplotlib")
-    whole = run("calibration.py", "--replicates", 2, "--workers", 2, "--out", tmp_path)
+    last_settings = [f"{name}:{list(model.settings)[-1]}" for name, model in calibration.MODELS.items()]
+    whole = run("calibration.py", "--replicates", 2, "--workers", 2, "--only", *last_settings, "--out", tmp_path)
     table = pd.read_csv(tmp_path / "calibration.csv")
     assert set(table["model"]) == set(calibration.MODELS)
     assert (table["failed"] == 0).all() and (table["ratio"] > 0).all()

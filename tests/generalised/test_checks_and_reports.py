@@ -133,7 +133,8 @@ def test_the_summary_names_the_approximation_the_event_and_the_ratios():
     ratio = f"{np.exp(fit.fixef['x']):.3f}"[:4]
     for words in ("Generalised linear", "quadrature", "event is y = 'dead'", "Odds ratios", ratio, "factor(hospital)"):
         assert words in text
-    assert "residual" not in text.lower()
+    assert "where the residual variance is 3.29" in text  # that of the latent scale, which is not estimated
+    assert text.lower().count("residual") == 1
     assert set(fit.simulate(1)[0]) == {"alive", "dead"}
 
 

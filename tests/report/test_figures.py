@@ -15,6 +15,7 @@ pyplot = pytest.importorskip("matplotlib.pyplot")
 
 @pytest.fixture(autouse=True)
 def closed_figures():
+    pyplot.close("all")  # another file's tests may have left some open
     yield
     pyplot.close("all")
 
