@@ -178,8 +178,8 @@ def _cold_start(results: Results) -> str:
         duration(results.figure("cold-start", key)) for key in ("first_seconds", "first_crossed_seconds", "seconds")
     )
     text = (
-        f"The first fit after installing compiles kernels: {first} for sleepstudy, and {crossed} for InstEval. A later "
-        f"process prints sleepstudy's summary in {later}."
+        f"With no kernel compiled yet, a new process prints a summary in {first} for sleepstudy, and in {crossed} for "
+        f"InstEval. A later process prints sleepstudy's in {later}."
     )
     return text if later else ""
 
