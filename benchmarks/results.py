@@ -83,4 +83,6 @@ def outcome(entry: dict[str, Any]) -> str:
         return duration(entry["seconds"]) + ("" if entry.get("converged", True) else ", not converged")
     if "limit" in entry:
         return f"stopped at {duration(entry['limit'])}" + (" for the loop" if entry["loops"] > 1 else "")
+    if entry.get("error") == "never warmed up":
+        return "stopped while warming up on a small table"
     return entry.get("status", "done" if entry else "not measured")
