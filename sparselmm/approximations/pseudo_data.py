@@ -127,6 +127,10 @@ def by_moments(
     which may be zero. If ℓ is concave, w is never negative; in any case it is kept at `SMALLEST_WEIGHT` or more.
     `mean` and `variance` (v) are (N,), and E is a Gauss-Hermite sum over `points` values of η for each row.
     log_terms is the log of the tilted distribution's integral, with t scaled to 1 at the mean.
+
+    With s = ∂ℓ/∂ψ, (m,), a row's score for ψ is E(s). Its `cross` c and its share of `psi_information` are
+
+        c = −Cov(η, s) / Var(η),    E(−∂²ℓ/∂ψ∂ψ′) − Var(s) + Var(η) cc′.
     """
     rule = product_rule(points, 1)
     sd = np.sqrt(np.maximum(variance, _SMALLEST_VARIANCE))

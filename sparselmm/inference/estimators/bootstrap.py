@@ -1,6 +1,7 @@
 """The parametric bootstrap. It keeps the pattern of missing data, and so assumes that they are MCAR.
 
-The targets are the linear functions Lτ of `question.py`. A star marks what belongs to one simulated outcome.
+The targets are the linear functions Lτ of `inference/question.py`. A star marks what belongs to one simulated outcome,
+which `inference/simulation.py` draws from the fitted model.
 """
 
 from __future__ import annotations
@@ -80,6 +81,8 @@ def bootstrap(request: Request) -> np.ndarray:
     total = np.zeros(1)
     count = 0
     for solution, effects in _replicates(request.estimates, request.options):
+        # A residual is the outcome's column less Lτ̂*, so the first two terms give Lτ̂*. The third is Lτ*: a normal
+        # outcome is drawn with α = 0, and a `Refit` has its true effects taken off already.
         errors = rows.dense[:, -1] - solution.residuals(rows) - rows.sparse_times(effects)
         squares = np.outer(errors, errors) if request.joint else errors**2
         total = total + squares
@@ -100,6 +103,6 @@ def relative_error(options: Options) -> float:
 
 
 def bootstrap_root_of_w(estimates: Estimates, options: Options) -> np.ndarray:
-    """A root of the mean squared error of θ̂."""
+    """A matrix B with a row for each parameter, where BB′ is the mean of (θ̂* − θ̂)(θ̂* − θ̂)′ over the replicates."""
     misses = np.array([solution.point.theta for solution, _ in _replicates(estimates, options)]) - estimates.theta
     return np.transpose(np.linalg.qr(misses / np.sqrt(len(misses)), mode="r"))
