@@ -17,6 +17,7 @@ def benchmark_shifts(areas: Areas, estimates: np.ndarray, sums: AreaSums, target
 
     Within a sum with the weights w and the target t, an estimate m moves by |m| (t − Σ wm) / Σ w|m|. For positive
     estimates that is the ratio adjustment. An area that is known exactly, or has no weight, counts as |m| = 0.
+    No area may be in two sums.
     """
     if not np.isfinite(targets).all():
         raise Error("benchmark= must be a finite number, or a mapping from each group of by= to one.")

@@ -4,7 +4,9 @@ With A = U′R⁻¹U and H = I − ΨA, one has 𝒫U = R⁻¹UH and M = U′�
 the equations. Subscripts mark G_j = ∂G/∂θ_j, A_j = U′R⁻¹R_jR⁻¹U and A_jk = U′R⁻¹R_jR⁻¹R_kR⁻¹U. `solution.py` defines U,
 𝒫 and `size`, and q is the number of random effects.
 
-A term's part of G is K ⊗ G₀, with d effects a level. `inference/mse_components.py` defines Λ, W and 𝔠.
+A term's part of G is K ⊗ G₀, with d effects a level. `inference/mse_components.py` defines Λ, W and 𝔠. Beside a
+matrix over all the equations, G_j is padded with zeros. R is `proportional` if it is a known matrix times at most one
+parameter, and it takes *straight moves* if its form can give R + ΔR for any `Move` (`residuals/weighting.py`).
 """
 
 from __future__ import annotations
@@ -37,7 +39,11 @@ def closed_form_cost(solution: Solution, cost: Cost) -> float:
 
 
 def suits_closed_form(solution: Solution) -> bool:
-    """Whether no K has parameters, R takes straight moves, and no effect is so well known that rounding spoils M."""
+    """Whether no K has parameters, R takes straight moves, and no effect is so well known that rounding spoils M.
+
+    A term's cancellation in M = A − AΨA is gauged by its largest diagonal entry of A, times tr(G₀), times the mean
+    diagonal entry of K.
+    """
     if solution.factor is None:
         return False
     if any(term.varying for term in solution.covariance) or not solution.weighting.straight_moves:
@@ -128,7 +134,8 @@ def _traces_by_effect(term: TermCovariance, left: np.ndarray, right: np.ndarray)
 def _add_proportional(information: np.ndarray, solution: Solution, traces: np.ndarray) -> None:
     """Fill in the last row and column, for the σ² of R = σ²R₀, from the others.
 
-    σ²R₀ is Σ less ZGZ′, and 𝒫Σ𝒫 = 𝒫. So σ² I[j, σ²] = ½ tr(𝒫Σ_j) − Σ_k I[j, k] δ_k, where ΔG = G along δ.
+    σ²R₀ is Σ less ZGZ′, and 𝒫Σ𝒫 = 𝒫. So σ² I[j, σ²] = ½ tr(𝒫Σ_j) − Σ_k I[j, k] δ_k. Here I is the
+    information, and δ is the change of θ for which Σ_k δ_k G_k = G. It is zero for σ² itself.
     """
     parameters = solution.parameters
     if not len(solution.weighting.places):
@@ -162,7 +169,8 @@ def lambda_in_closed_form(solution: Solution, root: np.ndarray) -> np.ndarray:
 
         H (Σ W_jk G_j M G_k) H′  +  Ψ Σ W_jk (A_jk − A_jΨA_k) Ψ  −  2 sym(Ψ Σ W_jk A_j H G_k H′).
 
-    The first and third terms end in KH′, and the second begins with Ψ, so that two last products give them all.
+    Here sym(B) = (B + B′) / 2. The first and third terms end in KH′, and the second begins with Ψ, so that two last
+    products give them all.
     """
     weighting = solution.weighting
     covariance = solution.covariance

@@ -1,7 +1,7 @@
 """The log-likelihood of some groups, with its score and information, by adaptive Gauss-Hermite quadrature.
 
 Each inner group, such as a class, lies within one outer group, such as a school. Their d_b and d_a effects are whitened
-to be N(0, I), and are then called b and a. `surface.py` gives the integral, and `problem.py` the other symbols.
+to be N(0, I), and are then called b and a. `surface.py` gives the integral, and `../problem.py` the other symbols.
 
 The points are a = a_mode + R_a ξ for an outer group, and b = b_mode + slope (a − a_mode) + R_b ζ for each inner group
 within it (Pinheiro and Bates, 1995; Pinheiro and Chao, 2006). ξ and ζ run over the K_a and K_b points of rules for the

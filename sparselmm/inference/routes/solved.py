@@ -1,11 +1,11 @@
 """Ψ, its slopes and Λ for a few rows ℓ′, exactly, from 1 + r solves each. `route.py` defines these words.
 
-Let U = [Z X] and A = U′R⁻¹U, and let a subscript j mark a derivative in θ_j. With p = Ψℓ (paper, equation 28) and
-s = Ap − ℓ, the vectors of equation 29 and the derivatives of Lemma 4 are
+Let U = [Z X] and A = U′R⁻¹U, and let a subscript j on G or R mark a derivative in θ_j. With p = Ψℓ (paper,
+equation 28) and s the random effects' part of Ap − ℓ, the vectors of equation 29 and the derivatives of Lemma 4 are
 
     𝔠_j′ℓ = R_j R⁻¹Up + Z G_j s,        ∂(ℓ′Ψℓ)/∂θ_j = p′A_j p + s′G_j s,
 
-where A_j = U′R⁻¹R_j R⁻¹U.
+where A_j = U′R⁻¹R_j R⁻¹U = −∂A/∂θ_j. In the shapes, "unknowns" is `solution.size` (`engine/solution.py`).
 """
 
 from __future__ import annotations
