@@ -14,6 +14,9 @@ returned as B′IB, (k, k).
 
 An array `moves` holds directions of θ, one a column. A `Move` is the straight-line change ΔΣ = Σ_j δ_j Σ_j that such a
 direction δ makes in the covariance. Along a straight line, the derivative of tr(𝒫Σ_j) is −tr(𝒫Σ_j𝒫 ΔΣ).
+A `Move` may also have terms in Σ_jk. `straight_moves` says whether the engine can evaluate Σ + ΔΣ; if it cannot, probes
+take the place of differences. `scaling`, (r,), is the direction that only rescales Σ, or None if the basis has none. It
+is kept apart from `moves` because it needs no evaluation; see `finite_differences.directions`.
 """
 
 from __future__ import annotations
@@ -61,6 +64,8 @@ def _unit_moves(evaluation: Evaluation, basis: np.ndarray) -> np.ndarray:
     """Moves that span the basis, each about one standard error long.
 
     The average information measures them. It is raised where the residuals happen to say nothing about a term.
+    The result M, (r, moves), has M′(average + diag(floor))M = I. For a parameter of a term with q effects in all, the
+    floor is a small share of tr(𝒫Σ_j)² / q.
     """
     parameters = evaluation.parameters
     floor = np.zeros(parameters.size)
@@ -74,6 +79,8 @@ def _by_probes(evaluation: Evaluation, moves: list[Move]) -> np.ndarray:
     """The expected information between k moves, (k, k), as the mean of the average information.
 
     It is exact, from unit vectors. For an iterative engine it is sampled, as that engine's traces are.
+    The average information is a quadratic form in the white noise that simulates y, so its mean is the trace of that
+    form: the sum of its values at the unit vectors.
     """
     probes = needed_probes(evaluation)
     if not evaluation.engine.sampled:

@@ -70,6 +70,8 @@ def f_scaling(psi: np.ndarray, slopes: np.ndarray) -> tuple[float, float]:
     With E(F) = 1 / (1 − A₂ / q) and ρ = var(F) / (2 E(F)²), the result is
 
         df = 4 + (q + 2) / (qρ − 1),        factor = df / ((df − 2) E(F)).
+
+    Here var(F) = (2 / q) (1 + c₁B) / ((1 − c₂B)² (1 − c₃B)), with B and the c's made from A₁ and A₂ below.
     """
     q = len(psi)
     relative_slopes = np.linalg.solve(psi, slopes) if len(slopes) else slopes

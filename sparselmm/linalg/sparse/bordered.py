@@ -5,7 +5,8 @@ It needs no ordering and no kernel, so a first fit waits for no compilation. Wit
     C = [D  B]      W = D^(−½) B,      S = E − W′W,      L = [D^½   0 ]
         [B′ E],                                              [W′   S^½].
 
-D is diagonal, and the Schur complement S is treated as dense. With V = WS⁻¹, the inverse is
+D is diagonal, and the Schur complement S is treated as dense. S^½ is its lower Cholesky factor. W is (head, border),
+and has nothing to do with var(θ̂). With V = WS⁻¹, the inverse is
 
     C⁻¹ = [D^(−½) (I + VW′) D^(−½)   −D^(−½) V]
           [−V′ D^(−½)                  S⁻¹     ].

@@ -2,7 +2,8 @@
 
 A provider is a level of a random term, such as a hospital. Row i has a_i cases or trials and the linear predictor η_i,
 and h is the inverse link. The predicted events are P = Σ a_i h(η_i) over the provider's rows. The expected events E are
-the same sum with the provider's own effects at zero.
+the same sum with the provider's own effects at zero. Their estimates P̂ and Ê take the mean of each h(η_i) given the
+data, and r̂ = P̂ / Ê.
 
 The target is the ratio r = P / E. To first order its error is that of (P − r̂E) / Ê, which is one sum of responses as
 `sums` defines them. The coefficients α are in both P and E, and so their errors nearly cancel.
