@@ -112,7 +112,7 @@ class ClusterCovariances:
         self.model = model
         self.parameters = parameters
         self.point = point
-        self.random = model.held_rows().sparse[:, : model.random_width]  # ZL, where G = LL′
+        self.random = model.held_rows().sparse[:, : model.random_width]  # Z times each term's I ⊗ L
         if model.terms:
             roots = zip(model.terms, parameters.roots(point), strict=True)
             factors = [sp.kron(sp.identity(len(term.levels)), root.factor) for term, root in roots]
@@ -169,7 +169,8 @@ class _Strata:
     """How the fixed effects divide between and within groups of rows.
 
     Attributes:
-        between, within: The degrees of freedom that each stratum has left.
+        between, within: The degrees of freedom that each stratum has left. With r the rank of X's changes within
+            groups, they are groups − (p − r) and N − groups − r.
         varying: (p,) Which of the kept raw columns vary within some group.
     """
 

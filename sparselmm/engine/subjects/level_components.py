@@ -14,7 +14,8 @@ The slope of Ψ along a direction takes Q to change as a whole, at a given rate 
 
     ΔΨ = ΔG₀ − KZΔG₀ − ΔK V K′ + ΔK Q K′ + K Q ΔK′ + ρ KQK′.
 
-The code works with whitened rows, for which V is I. A tilde marks them.
+The code works with whitened rows, for which S V S′ = I: Z̃ = SZ, Q̃ = SQS′, ΔṼ = S ΔV S′ and K̃ = KS⁻¹ = G₀Z̃′. The
+tilde of ũ and τ̃ only marks an estimate.
 
 `inference/mse_components.py` defines Λ. The directions are the columns of a root of W, the covariance of θ̂.
 """

@@ -117,7 +117,10 @@ def with_own_points(
 def interval_moments(
     latent: Link, lower: np.ndarray, upper: np.ndarray, variance: np.ndarray, skewed: Iterable[Points] = ()
 ) -> IntervalMoments:
-    """Of the probability that the latent residual plus e ~ N(0, variance) lies between two finite limits."""
+    """Of the probability that the latent residual plus e ~ N(0, variance) lies between two finite limits.
+
+    `lower` and `upper` are a category's thresholds less the centre, (rows,).
+    """
     moments = IntervalMoments(*np.empty((4, len(lower))))
     for rows, errors, weights in _rules(variance):
         a = upper[rows, None] - errors

@@ -5,6 +5,9 @@ reference arm, and k the last visit before the event, the mean at a later visit 
 
     MAR  μ_t        JR  ρ_t        CIR  μ_k + ρ_t − ρ_k        LMCF  μ_k        CR  ρ_t, and ρ at earlier visits too.
 
+JR is jump to reference, CIR is copy increments in reference, LMCF is last mean carried forward, and CR is copy
+reference. A subject has *departed* from its event on, unless its strategy is MAR.
+
 Missed visits before the event are imputed first, under MAR. The later ones follow from their regression on all others,
 which JR, CIR and CR take from the reference arm's covariance.
 """
@@ -17,9 +20,9 @@ from .trial import NormalModel, Trial
 
 
 class ConditionalNormals:
-    """The distribution of each subject's unknown visits u, given its known visits k.
+    """The distribution of each subject's unknown visits u, given its known visits o.
 
-    With Q = Σ⁻¹ and e the residuals, e_u has mean −Q_uu⁻¹ Q_uk e_k and covariance Q_uu⁻¹. Subjects with the same
+    With Q = Σ⁻¹ and e the residuals, e_u has mean −Q_uu⁻¹ Q_uo e_o and covariance Q_uu⁻¹. Subjects with the same
     pattern, which is a group and a set of unknown visits, share these matrices.
 
     Attributes:
@@ -45,7 +48,7 @@ class ConditionalNormals:
     ) -> np.ndarray:
         """The outcomes, with each unknown one at its conditional mean, or drawn by means of standard normal `noise`.
 
-        With Q_uu = L L′ and noise z, the draw is e_u = Q_uu⁻¹ (−Q_uk e_k + L z). `means` is (subjects, visits).
+        With Q_uu = L L′ and noise z, the draw is e_u = Q_uu⁻¹ (−Q_uo e_o + L z). `means` is (subjects, visits).
         So are `outcomes` and `noise`, which may also have a leading axis of draws.
         """
         subjects = self.subjects
