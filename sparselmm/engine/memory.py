@@ -16,6 +16,9 @@ _VALUES_AN_ENTRY = 8  # its place in the factor, and A, C, C⁻¹ and Ψ₀ at t
 _VECTORS_A_PARAMETER = 6  # the working variates and their solves, and the sensitivities at two points
 _VECTORS = 24  # the factor's layout, the estimates, and a table of every effect
 _NUMBERS_A_ROW = 8
+# For the equations that remain once the subjects are folded into R:
+_SUMS_AN_ENTRY = 16  # the subjects' sums for each pair of parameters, on two threads, over half of the entries
+_SQUARE_MATRICES = 2  # all of Ψ, and the inverse from which it is made
 
 
 def job_memory(equations: Equations | None, parameters: Parameters, size: int) -> float:
@@ -28,6 +31,8 @@ def job_memory(equations: Equations | None, parameters: Parameters, size: int) -
         return held
     if isinstance(equations, SparseEquations):
         held += 8.0 * _VALUES_AN_ENTRY * len(equations.penalty)
+    if has_rows and size < model.random_width and isinstance(equations, SparseEquations):
+        held += 8.0 * (_SUMS_AN_ENTRY * len(equations.penalty) + _SQUARE_MATRICES * size**2)
     if not has_rows or size < model.random_width:
         return held + equations.memory
 
