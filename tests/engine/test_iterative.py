@@ -41,7 +41,7 @@ MODELS = {
         residual="us(trait | id)",
     ),
     "serial": serial,
-    "single step": lambda: pedigree_model(ANIMAL, *workloads.genotyped(1000, share=0.25, markers=120)),
+    "single step": lambda: pedigree_model(ANIMAL, *workloads.genotyped(600, share=0.25, markers=120)),
 }
 
 
