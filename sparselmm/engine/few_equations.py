@@ -90,7 +90,7 @@ def expected_in_closed_form(solution: Solution, traces: np.ndarray, M: np.ndarra
     information = np.zeros((len(traces), len(traces)))
     for number, left in enumerate(covariance):
         for right in covariance.terms[: number + 1]:
-            block = _between_terms(KM, left, right)
+            block = between_terms(KM, left, right)
             information[left.component.span, right.component.span] = block
             information[right.component.span, left.component.span] = block.T
     if weighting.proportional:
@@ -109,7 +109,7 @@ def expected_in_closed_form(solution: Solution, traces: np.ndarray, M: np.ndarra
     return information
 
 
-def _between_terms(KM: np.ndarray, left: TermCovariance, right: TermCovariance) -> np.ndarray:
+def between_terms(KM: np.ndarray, left: TermCovariance, right: TermCovariance) -> np.ndarray:
     """½ tr(G_j M G_k M) for each parameter j of one term and k of another.
 
     The sums over levels are taken once, for every four effects, and then weighted by the entries of ∂G₀.

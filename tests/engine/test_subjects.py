@@ -180,7 +180,7 @@ def test_the_folded_route_keeps_what_its_formulas_say(monkeypatch):
         return K, V, G0 - K @ Z @ G0 + K @ Q @ K.T
 
     K, V, _ = gain(theta)
-    rates = evaluation.weighting.mean_rates(evaluation)
+    rates = evaluation.weighting.mean_rates(evaluation.traces)
     lambda_ = 0
     for move, slopes in zip(quick.root.T, quick.slopes, strict=True):
         above, below = gain(theta + 1e-4 * move), gain(theta - 1e-4 * move)

@@ -19,7 +19,7 @@ import itertools
 
 import numpy as np
 
-from ..few_equations import _between_terms
+from ..few_equations import between_terms
 from ..random_covariance import TermCovariance, mix_effects
 from ..score import Evaluation
 from .two_passes import TwoPassMarginal
@@ -48,9 +48,8 @@ def rough_expected(evaluation: Evaluation) -> np.ndarray:
     information = _rough_between_terms(evaluation)
 
     single_traces, double_traces = weighting.traces_of_V()
-    traces_Psi_Aj = single_traces - traces[of_V]
-    trace_Psi_A = w[of_V] @ traces_Psi_Aj
-    rho = traces_Psi_Aj / trace_Psi_A if trace_Psi_A > 0 else np.zeros(len(of_V))
+    trace_Psi_A = w[of_V] @ (single_traces - traces[of_V])
+    rho = weighting.mean_rates(traces)[of_V]
     with_V = traces / 2 - information @ w  # ½ tr(G_j H′AH)
     with_V[of_V] = 0
     information[:, of_V] = np.outer(with_V, rho)
@@ -103,7 +102,7 @@ def draws_of_expected(evaluation: Evaluation, seed: int, count: int) -> np.ndarr
     M = evaluation.projection
     draws = np.zeros((count, size, size))
     for left, right in itertools.combinations_with_replacement(evaluation.covariance, 2):
-        block = _between_terms(M, left, right)
+        block = between_terms(M, left, right)
         draws[:, left.component.span, right.component.span] = block
         draws[:, right.component.span, left.component.span] = block.T
 

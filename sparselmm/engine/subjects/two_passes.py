@@ -91,14 +91,18 @@ class TwoPassMarginal(Marginal):
         sums = self._single_sums
         return self._to_parameters @ (sums.traces[0] - self.reduced.trace_weights(inverse) @ sums.products)
 
-    def mean_rates(self, inverse: Inverse) -> np.ndarray:
+    def mean_rates(self, traces: np.ndarray) -> np.ndarray:
         """ρ_j = tr(ΨA_j) / tr(ΨA), the relative change in V by each parameter as the reduced system feels it, (r,).
 
         It is zero for a parameter that is not V's. Along the direction that multiplies V by 1 + t, the rates add to 1.
+        `traces` holds the score's tr(𝒫Σ_j), (r,), from which tr(ΨA_j) = Σ tr(Ṽ_j) − tr(𝒫Σ_j).
         """
-        by_sum = self.reduced.trace_weights(inverse) @ self._single_sums.products
+        traces_Psi_Aj = self.traces_of_V()[0] - traces[self.places]
+        w = self.form.parameters.scale_powers * self.point.theta
+        trace_Psi_A = w[self.places] @ traces_Psi_Aj
         rates = np.zeros(self.form.parameters.size)
-        rates[self.places] = self._to_parameters @ by_sum / by_sum[0]
+        if trace_Psi_A > 0:
+            rates[self.places] = traces_Psi_Aj / trace_Psi_A
         return rates
 
     def traces_of_V(self) -> tuple[np.ndarray, np.ndarray]:

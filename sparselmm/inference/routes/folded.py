@@ -92,7 +92,7 @@ class Folded(Route):
         # After this rotation only the first few directions move V, so the pass over the subjects needs no others.
         self.root = root @ np.linalg.qr(root[weighting.places].T, mode="complete")[0]
         moves_of_V = self.root[:, : len(weighting.places)]
-        rates = weighting.mean_rates(evaluation)
+        rates = weighting.mean_rates(evaluation.traces)
         levels = LevelComponents(weighting, evaluation.whole_inverse, moves_of_V, rates @ moves_of_V)
 
         span = weighting.form.span
