@@ -29,11 +29,13 @@ def job_memory(equations: Equations | None, parameters: Parameters, size: int) -
     held = 8.0 * effects * (_VECTORS + _VECTORS_A_PARAMETER * parameters.size)
     if equations is None:
         return held
+    has_folded_term = size < model.random_width
     if isinstance(equations, SparseEquations):
-        held += 8.0 * _VALUES_AN_ENTRY * len(equations.penalty)
-    if has_rows and size < model.random_width and isinstance(equations, SparseEquations):
-        held += 8.0 * (_SUMS_AN_ENTRY * len(equations.penalty) + _SQUARE_MATRICES * size**2)
-    if not has_rows or size < model.random_width:
+        entries = len(equations.penalty)
+        held += 8.0 * _VALUES_AN_ENTRY * entries
+        if has_rows and has_folded_term:
+            held += 8.0 * (_SUMS_AN_ENTRY * entries + _SQUARE_MATRICES * size**2)
+    if not has_rows or has_folded_term:
         return held + equations.memory
 
     # Errors are simulated with one factor at hand, where the search holds three.
